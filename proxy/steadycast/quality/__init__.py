@@ -1,0 +1,1 @@
+"""Rate-quality curves: the prior, measuring, the model that fills gaps, tables and their store."""
