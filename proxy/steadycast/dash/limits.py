@@ -1,0 +1,19 @@
+"""Limits on what is read. Each is far above real use, and is there to bound time and memory."""
+
+from steadycast.errors import SteadycastError
+
+MAX_MPD_BYTES = 16 * 2**20  # a day of live timeline with no repeats, in ten sets, is about 10 MB
+MAX_MPD_DEPTH = 32  # the schema's own elements nest 8 deep
+MAX_SEGMENTS = 2_000_000  # for one Representation: 23 days of one-second segments
+MAX_RUNGS = 64  # real ladders have up to about 15
+MAX_HEADER_BOX_BYTES = 16 * 2**20  # any box but mdat, since it is held whole
+MAX_MDAT_BYTES = 2**30  # ten seconds of 8K are about 100 MB
+MAX_FRAGMENT_SAMPLES = 100_000  # 14 minutes at 120 frames a second
+
+
+class MpdError(SteadycastError):
+    """An MPD, or a part of one, cannot be understood."""
+
+
+class Mp4Error(SteadycastError):
+    """An init segment, index or media segment cannot be understood."""
