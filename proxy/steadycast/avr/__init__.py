@@ -1,0 +1,1 @@
+"""Joseph and de Veciana, "Variability Aware Network Utility Maximization", as a library."""

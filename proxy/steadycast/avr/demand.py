@@ -1,0 +1,169 @@
+"""What each viewer takes at a price μ, and the price at which they just fill the link.
+
+With μ fixed, OPTAVR separates: viewer i maximises U^R(r) − w·(r − m)² − μ·share(r), where
+w = (U^V)′(v) and share(r) = q⁻¹(r) / p. Its total falls as μ rises, so one search finds μ.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadycast.avr.arrays import Floats
+from steadycast.avr.curves import Smooth
+from steadycast.avr.roots import falling_roots
+from steadycast.avr.utility import Utility
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The terms of OPTAVR's objective that depend on r."""
+
+    utility: Utility
+    m: Floats
+    w: Floats
+
+    def slope(self, r: Floats) -> Floats:
+        first = self.utility.weight if self.utility.linear else self.utility.reward_slope(r)
+        return first - 2 * self.w * (r - self.m)
+
+    def curvature(self, r: Floats) -> Floats:
+        return self.utility.reward_curvature(r) - 2 * self.w
+
+
+class Demand(Protocol):
+    floor: Floats  # the lowest reward allowed
+    top: Floats  # the highest reward possible
+    floor_share: Floats
+    floor_cost: Floats  # share′ just above the floor
+    top_cost: Floats  # share′ just below the top
+    choke_price: Floats  # from this price up, the viewer stays on its floor
+
+    def rewards(self, price: Floats) -> Floats: ...
+
+    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+        """Each viewer's share of the link's time, and its derivative in the price."""
+
+
+class LadderDemand:
+    """Piecewise-linear curves. `qualities` and `shares` are envelope corners, one *column* a viewer."""
+
+    def __init__(self, gain: Gain, qualities: Floats, shares: Floats, r_min: Floats | float) -> None:
+        if len(qualities) == 1:
+            qualities, shares = np.repeat(qualities, 2, axis=0), np.repeat(shares, 2, axis=0)
+        rise = qualities[1:] - qualities[:-1]
+        cost = (shares[1:] - shares[:-1]) / np.maximum(rise, 1e-200)
+        self.top = qualities[-1]
+        self.floor = np.minimum(np.maximum(qualities[0], r_min), self.top)
+        self.floor_share = shares[0]
+        if (self.floor > qualities[0]).any():
+            qualities = np.maximum(qualities, self.floor)
+            rise, whole_rise = qualities[1:] - qualities[:-1], rise
+            self.floor_share = shares[0] + (cost * (whole_rise - rise)).sum(axis=0)
+        self._gain, self._start, self._rise, self._cost = gain, qualities[:-1], rise, cost
+        self._start_slope = gain.slope(self._start)
+        self.top_cost = cost.max(axis=0)
+        self.floor_cost = np.where(rise > 0, cost, self.top_cost).min(axis=0)
+        self.choke_price = np.maximum(self._start_slope[0], 0) / np.where(
+            self.floor_cost > 0, self.floor_cost, np.inf
+        )
+        if gain.utility.linear:
+            softness = 0.5 / gain.w
+            self._free_fill = self._start_slope * softness
+            self._give = cost * softness
+        else:
+            self._end_slope = gain.slope(qualities[1:])
+
+    def _fills(self, price: Floats) -> tuple[Floats, Floats]:
+        """How far the reward climbs along each piece, and how fast that falls with the price."""
+        if self._gain.utility.linear:
+            wanted = self._free_fill - price * self._give
+            fill = np.minimum(np.maximum(wanted, 0), self._rise)
+            return fill, self._give * (fill == wanted)
+        asked = price * self._cost
+        whole = self._end_slope >= asked
+        partial = (self._start_slope > asked) & ~whole
+        fill = self._rise * whole
+        start = self.floor + fill.sum(axis=0)
+        target = (asked * partial).sum(axis=0)
+        reward = falling_roots(
+            lambda r: (self._gain.slope(r) - target, self._gain.curvature(r)),
+            start,
+            start + (self._rise * partial).sum(axis=0),
+            start,
+            1e-13 * (np.abs(target) + self._gain.w),
+        )
+        return fill + partial * (reward - start), partial * self._cost / -self._gain.curvature(reward)
+
+    def rewards(self, price: Floats) -> Floats:
+        return np.asarray(self.floor + self._fills(price)[0].sum(axis=0))
+
+    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+        fill, give = self._fills(price)
+        return (
+            self.floor_share + np.einsum("kn,kn->n", fill, self._cost),
+            -np.einsum("kn,kn->n", give, self._cost),
+        )
+
+
+class SmoothDemand:
+    def __init__(self, gain: Gain, curves: Smooth, peak: Floats, r_min: Floats, top: Floats) -> None:
+        self._gain, self._curves, self._peak = gain, curves, peak
+        self.top = top
+        self.floor = np.minimum(r_min, top)
+        self.floor_share = curves.rate(self.floor) / peak
+        self.floor_cost = curves.slope(self.floor) / peak
+        self.top_cost = curves.slope(top) / peak
+        # A curve that starts flat (q⁻¹′ = 0) never quite chokes; a very high price comes close enough.
+        least_cost = np.maximum(self.floor_cost, 1e-12 * self.top_cost)
+        self.choke_price = np.maximum(gain.slope(self.floor), 0) / least_cost
+        self._last = gain.m
+
+    def _excess(self, r: Floats, price: Floats) -> tuple[Floats, Floats]:
+        """The left side of (16) without γ, and its slope. The slope only guides the search."""
+        cost = self._curves.slope(r) / self._peak
+        step = 1e-7 * np.maximum(self.top - self.floor, 1e-9)
+        bend = (self._curves.slope(r + step) / self._peak - cost) / step
+        return self._gain.slope(r) - price * cost, self._gain.curvature(r) - price * bend
+
+    def rewards(self, price: Floats) -> Floats:
+        low = np.where(self._gain.slope(self.top) >= price * self.top_cost, self.top, self.floor)
+        high = np.where(self._gain.slope(self.floor) <= price * self.floor_cost, self.floor, self.top)
+        self._last = falling_roots(
+            lambda r: self._excess(r, price), low, high, self._last, 1e-13 * self._gain.w
+        )
+        return self._last
+
+    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+        r = self.rewards(price)
+        cost = self._curves.slope(r) / self._peak
+        inside = (r > self.floor) & (r < self.top)
+        return self._curves.rate(r) / self._peak, inside * cost**2 / self._excess(r, price)[1]
+
+
+def clearing_prices(
+    demand: Demand,
+    link: NDArray[np.intp],
+    budgets: Floats,
+    guess: Floats | None = None,
+    tolerance: float = 1e-12,
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """μ for several links at once, and whether each link's floors fit its budget.
+
+    `link` gives each viewer's index in `budgets`, in rising order and with none left out.
+    Where the floors do not fit, μ is the least price that keeps every viewer on its floor.
+    """
+    starts = np.searchsorted(link, np.arange(len(budgets)))
+
+    def excess(prices: Floats) -> tuple[Floats, Floats]:
+        share, slope = demand.shares(prices[link])
+        return np.add.reduceat(share, starts) - budgets, np.add.reduceat(slope, starts)
+
+    spare = budgets - np.add.reduceat(demand.floor_share, starts)
+    choke = np.maximum.reduceat(demand.choke_price, starts)
+    high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
+    low = np.where(spare <= 0, high, 0.0)
+    typical = np.add.reduceat(demand.choke_price, starts) / np.bincount(link) / 8
+    guess = typical if guess is None else np.where(guess > 0, guess, typical)
+    return falling_roots(excess, low, high, guess, tolerance * budgets), spare >= -1e-12

@@ -1,0 +1,356 @@
+"""Takes events about viewers and transfers, and answers requests. See the package docstring."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from steadycast.control import tuning
+from steadycast.control.choice import decide
+from steadycast.control.events import Decision, Mode, Observer, Report, SilentObserver
+from steadycast.control.link import RateEstimate
+from steadycast.control.schedule import Schedule
+from steadycast.control.settings import ControlSettings, UtilitySettings
+from steadycast.control.state import Client, Group, Market, Transfer, Viewer
+from steadycast.control.views import GroupView, ViewerView, view_group, view_viewer
+from steadycast.quality.curve import Curve, Curves, Source
+
+# Rows of OPTAVR that one tick gathers: a few milliseconds' work.
+TICK_WORK = 2000
+# Viewers that one tick checks for idleness.
+_SWEEP = 100
+# The kernel counts busy time in ticks, so 0 means "less than about this".
+_LEAST_BUSY_S = 0.0005
+# Progress over a shorter time mostly shows how acknowledgements bunch.
+_LEAST_SAMPLE_S = 0.2
+# Reports beyond these are nonsense.
+_MAX_BUFFER_S = 3600.0
+_MAX_RATE_BPS = 1e11
+# An unmeasured viewer's report is believed up to this multiple of its group's measured peak rate.
+_MAX_CLAIM = 2.0
+# A request that never led to a transfer is taken to have failed after this long.
+_REQUEST_LIFE_S = 10.0
+
+
+class Controller:
+    def __init__(self, settings: ControlSettings | None = None, observer: Observer | None = None) -> None:
+        self.settings = settings = settings or ControlSettings()
+        self._observer = observer or SilentObserver()
+        self._solo = settings.policy == "avr-solo"
+        self._memory_s = float("inf") if settings.policy == "avr-paper" else tuning.MEMORY_S
+        self._viewers: dict[str, Viewer] = {}
+        self._groups: dict[str, Group] = {}
+        self._sweep: deque[Viewer] = deque()
+        self._schedule = Schedule(settings, self._observer)
+
+    def __len__(self) -> int:
+        """How many viewers are remembered, with those that have not asked for video yet."""
+        return len(self._viewers)
+
+    def find(self, viewer_id: str) -> Viewer | None:
+        return self._viewers.get(viewer_id)
+
+    def viewer(
+        self,
+        now_s: float,
+        viewer_id: str,
+        group_name: str = "default",
+        client: str | None = None,
+        mode: Mode = Mode.STEERED,
+        utility: UtilitySettings | None = None,
+    ) -> Viewer:
+        """Finds or creates a viewer. The other arguments count on creation; its `mode` may be set later."""
+        viewer = self._viewers.get(viewer_id)
+        if viewer is not None:
+            viewer.seen_s = now_s
+            return viewer
+        group = self._groups.get(group_name)
+        if group is None:
+            group = self._groups[group_name] = Group(now_s, group_name)
+        peak_bps = (not self._solo and group.peak_bps) or self.settings.initial_bps
+        sharers = 1 + group.clock.active if group.peak_bps and not self._solo else 1
+        rate = RateEstimate(now_s, peak_bps, peak_bps / sharers)
+        viewer = Viewer(now_s, viewer_id, group, Client(client), mode, utility or self.settings, rate)
+        self._viewers[viewer_id] = group.viewers[viewer_id] = viewer
+        self._sweep.append(viewer)
+        return viewer
+
+    def leave(self, now_s: float, viewer: Viewer) -> None:
+        if viewer.gone:
+            return
+        self._play(now_s, viewer)
+        viewer.gone = True
+        group, client = viewer.group, viewer.client
+        del self._viewers[viewer.id], group.viewers[viewer.id]
+        if not group.viewers:
+            del self._groups[group.name]
+        if viewer.market.viewers.pop(viewer.id, None):
+            client.streams -= 1
+            if not client.streams:
+                del group.clients[client.key]
+            self._observer.viewer_left(viewer)
+
+    def report(self, now_s: float, viewer: Viewer, report: Report) -> None:
+        """Give it the reports that come with *video* requests, before `choose`."""
+        buffer_s, throughput_bps, starved, startup, paused = report
+        playback = viewer.playback
+        self._play(now_s, viewer)
+        playback.said_paused = paused
+        if buffer_s is not None and 0 <= buffer_s <= _MAX_BUFFER_S:
+            playback.said(now_s, buffer_s)
+        if throughput_bps is not None and 0 < throughput_bps <= _MAX_RATE_BPS:
+            viewer.reported_bps = throughput_bps
+        if starved and playback.playing and playback.stalls == viewer.stalls_at_report and not startup:
+            playback.stalls += 1
+            self._observer.stall_started(viewer, True)
+        viewer.stalls_at_report = playback.stalls
+
+    def choose(
+        self,
+        now_s: float,
+        viewer: Viewer,
+        curves: Curves,
+        segment: int,
+        allowed: tuple[int, ...] | None = None,
+    ) -> Decision:
+        """`allowed` lists the rungs that may be sent; None or empty allows all."""
+        curve = curves.curve(segment) or _declared_curve(curves, viewer.playback.duration_s)
+        self._play(now_s, viewer)
+        if not viewer.held_s or segment != viewer.segment or curves is not viewer.curves:
+            self._asked(now_s, viewer, curves, segment, curve)
+        viewer.allowed = allowed or None
+        if curves.version != viewer.moments.version:
+            viewer.moments.rescore(curves)
+        viewer.decision = decision = decide(now_s, viewer, curve, self.settings)
+        viewer.held_s = viewer.held_s + decision.hold_s if decision.hold_s else 0.0
+        return decision
+
+    def begin(
+        self,
+        now_s: float,
+        viewer: Viewer,
+        size_bytes: float,
+        curves: Curves | None = None,
+        segment: int | None = None,
+        rung: int | None = None,
+    ) -> Transfer:
+        """The first byte is being written. If the size is not known yet, give it to `delivered`."""
+        group, playback = viewer.group, viewer.playback
+        clock = group.clock
+        transfer = Transfer(now_s, viewer, size_bytes, clock.advance(now_s))
+        clock.active += 1
+        viewer.open_transfers += 1
+        if curves is None or segment is None or rung is None:
+            return transfer
+        transfer.curve = curve = curves.curve(segment) or _declared_curve(curves, playback.duration_s)
+        transfer.segment, transfer.rung = segment, rung
+        if not playback.waiting or segment != viewer.segment or curves is not viewer.curves:
+            self._play(now_s, viewer)
+            self._asked(now_s, viewer, curves, segment, curve)
+        viewer.held_s = 0.0
+        lack_s = playback.ceiling_s - playback.credible_s()
+        transfer.full_at_s = playback.at_s - lack_s if lack_s > 0 else playback.at_s
+        group.full_at_sum_s += transfer.full_at_s
+        group.video_transfers += 1
+        return transfer
+
+    def progress(
+        self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None = None
+    ) -> None:
+        """Both figures count from `begin`."""
+        elapsed_s = now_s - transfer.mark_s
+        if not transfer.open or elapsed_s < _LEAST_SAMPLE_S:
+            return
+        viewer = transfer.viewer
+        self._play(now_s, viewer)
+        if acked_bytes > transfer.mark_bytes:
+            viewer.seen_s = now_s
+        if busy_s is None:
+            busy_s = transfer.mark_busy_s + elapsed_s * viewer.duty
+        if busy_s > transfer.mark_busy_s:
+            self._measure(now_s, transfer, acked_bytes, busy_s)
+
+    def delivered(
+        self,
+        now_s: float,
+        transfer: Transfer,
+        busy_s: float | None,
+        rtt_s: float = 0.0,
+        size_bytes: float | None = None,
+    ) -> None:
+        """The last byte was acknowledged. `busy_s` is None if it could not be measured."""
+        if not transfer.open:
+            return
+        if size_bytes is not None:
+            transfer.size_bytes = size_bytes
+        self._close(now_s, transfer, transfer.size_bytes, busy_s, rtt_s)
+        viewer, curve = transfer.viewer, transfer.curve
+        if curve is None or viewer.gone:
+            return
+        playback, duration_s = viewer.playback, curve.duration_s
+        self._play(now_s, viewer)
+        if not playback.arrived(now_s, transfer.segment, duration_s):
+            return
+        if playback.startup_s is None:
+            playback.startup_s = now_s - playback.first_asked_s
+            self._observer.playback_started(viewer, playback.startup_s)
+        rung = transfer.rung
+        quality, bitrate_bps = curve.quality[rung], 8 * transfer.size_bytes / duration_s
+        viewer.moments.add(transfer.segment, rung, quality, self._memory_s / duration_s + 1)
+        switched = viewer.score.add(rung, quality, bitrate_bps, duration_s)
+        self._observer.segment_sent(viewer, quality, bitrate_bps, duration_s, curve.source, switched)
+
+    def abandoned(self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None) -> None:
+        if not transfer.open:
+            return
+        self._close(now_s, transfer, acked_bytes, busy_s, 0.0)
+        viewer = transfer.viewer
+        if transfer.curve is not None and transfer.segment == viewer.segment:
+            self._play(now_s, viewer)
+            viewer.playback.gave_up(now_s)
+
+    def tick(self, now_s: float, work: float = TICK_WORK) -> int:
+        """Forgets idle viewers and solves the groups that are due. Returns how many were solved.
+
+        What does not fit in `work` (rows of OPTAVR; `math.inf` for no limit) waits for the next tick.
+        """
+        sweep, idle_s = self._sweep, self.settings.idle_s
+        for _ in range(min(len(sweep), _SWEEP + len(sweep) // 50)):
+            viewer = sweep.popleft()
+            if now_s - viewer.seen_s > idle_s and not viewer.open_transfers:
+                self.leave(now_s, viewer)
+            if not viewer.gone:
+                sweep.append(viewer)
+        return self._schedule.run(now_s, work)
+
+    def next_due_s(self) -> float:
+        """No tick before this time will solve anything."""
+        return self._schedule.next_due_s()
+
+    def view(self, now_s: float, viewer: Viewer) -> ViewerView:
+        return view_viewer(now_s, viewer)
+
+    def viewers(self, now_s: float, group_name: str | None = None) -> Iterator[ViewerView]:
+        """Lazily, so that a caller may yield to its event loop on the way."""
+        if group_name is None:
+            viewers = list(self._viewers.values())
+        else:
+            viewers = list(self._groups[group_name].viewers.values()) if group_name in self._groups else []
+        return (view_viewer(now_s, viewer) for viewer in viewers if viewer.curves is not None)
+
+    def groups(self) -> Iterator[GroupView]:
+        """Those with a viewer that has asked for video."""
+        return (view_group(group) for group in list(self._groups.values()) if group.clients)
+
+    def _play(self, now_s: float, viewer: Viewer) -> None:
+        playback = viewer.playback
+        if now_s == playback.at_s:
+            return
+        if playback.waiting and not viewer.open_transfers and now_s - playback.asked_s > _REQUEST_LIFE_S:
+            playback.waiting = False
+        stalls = playback.stalls
+        stalled_s = playback.advance(now_s)
+        if stalled_s and not viewer.gone:
+            reported = playback.asked_s <= playback.reported_until_s
+            if playback.stalls > stalls:
+                self._observer.stall_started(viewer, reported)
+            self._observer.stalled(viewer, stalled_s, reported)
+
+    def _asked(self, now_s: float, viewer: Viewer, curves: Curves, segment: int, curve: Curve) -> None:
+        if curves is not viewer.curves:
+            if viewer.curves is None:
+                self._join(now_s, viewer)
+            viewer.playback.renumber(segment)
+            viewer.moments.recent.clear()
+            viewer.curves, viewer.allowed = curves, None
+        viewer.segment = segment
+        viewer.seen_s = now_s
+        viewer.held_s = 0.0
+        viewer.playback.asked(now_s, segment, curve.duration_s)
+
+    def _join(self, now_s: float, viewer: Viewer) -> None:
+        if viewer.gone:
+            return
+        group = viewer.group
+        viewer.client = group.clients.setdefault(viewer.client.key, viewer.client)
+        viewer.client.streams += 1
+        if self._solo:
+            viewer.market = Market()
+        viewer.market.viewers[viewer.id] = viewer
+        # One newcomer barely moves a large group's price, which can wait for its turn.
+        self._schedule.request(now_s + 0.01 * (len(viewer.market.viewers) - 1), viewer.market, group)
+
+    def _close(
+        self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None, rtt_s: float
+    ) -> None:
+        viewer = transfer.viewer
+        group = viewer.group
+        clock = group.clock
+        clock.advance(now_s)
+        elapsed_s = now_s - transfer.begun_s
+        if busy_s is None:
+            self._believe_report(now_s, transfer, acked_bytes)
+        elif acked_bytes > 0:
+            if elapsed_s > _LEAST_SAMPLE_S:
+                viewer.duty = duty = busy_s / elapsed_s if busy_s < elapsed_s else 1.0
+                clock.duty += (duty - clock.duty) / 4
+            if busy_s < transfer.mark_busy_s / 2:
+                # Progress took a slow origin for a slow link.
+                viewer.rate.forget()
+                transfer.mark_bytes = transfer.mark_busy_s = 0.0
+            self._measure(now_s, transfer, acked_bytes, busy_s - rtt_s if 2 * rtt_s < busy_s else busy_s / 2)
+        transfer.open = False
+        clock.active -= 1
+        viewer.open_transfers -= 1
+        viewer.seen_s = now_s
+        if transfer.curve is not None:
+            group.video_transfers -= 1
+            group.full_at_sum_s = group.full_at_sum_s - transfer.full_at_s if group.video_transfers else 0.0
+        if transfer.curve is None or viewer.mode is Mode.OBSERVED:
+            viewer.load_bits += 8 * acked_bytes
+
+    def _believe_report(self, now_s: float, transfer: Transfer, acked_bytes: float) -> None:
+        viewer = transfer.viewer
+        if viewer.reported_bps and acked_bytes > transfer.mark_bytes:
+            claim_bps = min(viewer.reported_bps, _MAX_CLAIM * viewer.group.peak_bps or _MAX_RATE_BPS)
+            busy_s = transfer.mark_busy_s + 8 * (acked_bytes - transfer.mark_bytes) / claim_bps
+            typical_bps = viewer.group.peak_bps
+            self._measure(now_s, transfer, acked_bytes, busy_s)
+            viewer.group.peak_bps = typical_bps
+
+    def _measure(self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float) -> None:
+        """Adds what has happened since the transfer's marks to the viewer's rates."""
+        viewer = transfer.viewer
+        group, rate = viewer.group, viewer.rate
+        clock = group.clock
+        share_s = clock.advance(now_s)
+        spent_s = busy_s - transfer.mark_busy_s
+        if spent_s < _LEAST_BUSY_S:
+            spent_s = _LEAST_BUSY_S
+        sharers = 1.0
+        if share_s > transfer.mark_share_s and not self._solo:
+            # The other open transfers share the link only while they have something to send.
+            overlap = (now_s - transfer.mark_s) / (share_s - transfer.mark_share_s)
+            if overlap > 1:
+                sharers += (overlap - 1) * clock.duty
+        bits = 8 * (acked_bytes - transfer.mark_bytes)
+        first = not rate.measured
+        rate.add(now_s, bits if bits > 0 else 0.0, spent_s, spent_s / sharers)
+        transfer.mark_s, transfer.mark_share_s = now_s, share_s
+        transfer.mark_bytes, transfer.mark_busy_s = acked_bytes, busy_s
+        typical_bps = group.peak_bps
+        if typical_bps:
+            # A step on a roughly logarithmic scale, so that no one viewer's rate can swamp the rest.
+            group.peak_bps = typical_bps * (
+                1 + 0.4 * (rate.peak_bps - typical_bps) / (rate.peak_bps + typical_bps)
+            )
+        else:
+            group.peak_bps = rate.peak_bps
+        if first and viewer.market.viewers:
+            self._schedule.request(now_s + 0.01 * (len(viewer.market.viewers) - 1), viewer.market, group)
+
+
+def _declared_curve(curves: Curves, duration_s: float) -> Curve:
+    """For a segment past the title's known end: the declared bitrates, with quality rising evenly."""
+    rungs = curves.rungs
+    sizes = tuple(rung.bitrate_bps * duration_s / 8 for rung in rungs)
+    qualities = tuple(30 + 60 * (k + 1) / len(rungs) for k in range(len(rungs)))
+    return Curve(duration_s, sizes, qualities, Source.PRIOR)

@@ -1,0 +1,180 @@
+"""Follows a player's buffer, stalls, pauses and seeks from its requests and reports.
+
+Two facts carry the inference. A starved player always has a request open, so only that time can be a
+stall. And a player that waits before asking has all the buffer it wants, which shows its ceiling.
+"""
+
+from steadycast.control.tuning import ASSUMED_CEILING_S, FILL_PAD_S, USEFUL_CEILING_S
+
+# A longer gap between a delivery and the next request is the player's own choice, not a round trip.
+_WAIT_S = 0.4
+# Players show no stall for a shortfall this brief, and inference is no more exact.
+_LEAST_STALL_S = 0.1
+# A report older than this no longer makes the buffer a reported one.
+_REPORT_LIFE_S = 30.0
+# Requests may run this far ahead of the last one without being a seek: some players fetch in parallel.
+_MAX_SKIP = 2
+
+
+class Playback:
+    __slots__ = (
+        "asked_s",
+        "at_s",
+        "buffer_s",
+        "ceiling_known",
+        "ceiling_s",
+        "credited",
+        "duration_s",
+        "first_asked_s",
+        "front",
+        "idle_buffer_s",
+        "idle_since_s",
+        "inferred_s",
+        "playing",
+        "reported_until_s",
+        "said_paused",
+        "said_s",
+        "shortfall_s",
+        "stall_s",
+        "stalling",
+        "stalls",
+        "startup_s",
+        "waiting",
+    )
+
+    def __init__(self, now_s: float) -> None:
+        self.at_s = self.asked_s = self.first_asked_s = self.idle_since_s = now_s
+        self.buffer_s = 0.0  # the best estimate
+        self.inferred_s = 0.0  # the estimate that ignores reports
+        self.idle_buffer_s = 0.0
+        self.ceiling_s = ASSUMED_CEILING_S  # the level at which the player asks for more when it is full
+        self.ceiling_known = False
+        self.duration_s = 2.0
+        self.front = -1  # the furthest segment asked for since the last seek
+        self.credited = 0  # bit k: segment front − k has been delivered
+        self.playing = self.waiting = self.stalling = self.said_paused = False
+        self.reported_until_s = self.said_s = -1e18
+        self.shortfall_s = self.stall_s = 0.0
+        self.stalls = 0
+        self.startup_s: float | None = None
+
+    def advance(self, now_s: float) -> float:
+        """Plays up to now. Returns the seconds of stall that this added."""
+        elapsed_s = now_s - self.at_s
+        if elapsed_s <= 0:
+            return 0.0
+        self.at_s = now_s
+        if not self.playing:
+            return 0.0
+        self.inferred_s = self.inferred_s - elapsed_s if self.inferred_s > elapsed_s else 0.0
+        if self.said_paused:
+            return 0.0
+        short_s = elapsed_s - self.buffer_s
+        if short_s <= 0:
+            self.buffer_s = -short_s
+            return 0.0
+        self.buffer_s = 0.0
+        if not self.waiting:
+            return 0.0
+        if not self.stalling:
+            self.shortfall_s = short_s = self.shortfall_s + short_s
+            if short_s < _LEAST_STALL_S:
+                return 0.0
+            self.stalling = True
+            self.stalls += 1
+        self.stall_s += short_s
+        return short_s
+
+    def said(self, now_s: float, buffer_s: float) -> None:
+        self.buffer_s = buffer_s
+        self.said_s = now_s
+        self.reported_until_s = now_s + _REPORT_LIFE_S
+
+    def asked(self, now_s: float, segment: int, duration_s: float) -> None:
+        """A request for a video segment has arrived."""
+        step = segment - self.front
+        if self.front < 0:
+            self.first_asked_s = now_s
+            self.front = segment
+        elif 0 < step <= _MAX_SKIP:
+            self.front = segment
+            self.credited = (self.credited << step) & 0xFFFF_FFFF_FFFF
+            if not self.waiting and self.playing and now_s - self.idle_since_s > _WAIT_S:
+                self._waited(now_s)
+            elif self.buffer_s > self.ceiling_s:
+                self.ceiling_s = min(self.buffer_s, USEFUL_CEILING_S)
+        elif step > 0 or -step * duration_s > self.buffer_s + duration_s:
+            self._seek(now_s, segment)
+        self.duration_s = duration_s
+        self.asked_s = now_s
+        self.waiting = True
+
+    def renumber(self, segment: int) -> None:
+        """The next request is for `segment` of another period, and follows on from the last."""
+        if self.front >= 0:
+            self.front = segment - 1 if segment else 0
+            self.credited = 0
+
+    def _seek(self, now_s: float, segment: int) -> None:
+        self.front = segment
+        self.credited = 0
+        self.inferred_s = 0.0
+        self.stalling = False
+        if now_s - self.said_s > _WAIT_S:
+            self.buffer_s = 0.0
+        self.playing = self.buffer_s > 0
+
+    def _waited(self, now_s: float) -> None:
+        if self.paused(now_s):
+            # Whatever it did meanwhile, it asks again at about the level where it stopped asking.
+            resumed_s = self.idle_buffer_s - self.duration_s
+            if self.ceiling_known:
+                resumed_s = max(resumed_s, self.ceiling_s)
+            if now_s > self.reported_until_s:
+                self.buffer_s = self.inferred_s = max(self.buffer_s, resumed_s)
+            return
+        level_s = min(self.buffer_s, USEFUL_CEILING_S)
+        if self.ceiling_known and level_s < self.ceiling_s:
+            # One slow round trip or a busy player must not halve the ceiling.
+            level_s = (level_s + 3 * self.ceiling_s) / 4
+        self.ceiling_s = level_s
+        self.ceiling_known = True
+
+    def arrived(self, now_s: float, segment: int, duration_s: float) -> bool:
+        """A video segment has been delivered. Returns whether it was new to the player."""
+        behind = self.front - segment
+        if not 0 <= behind < 48:
+            return False
+        fresh = not self.credited >> behind & 1
+        if fresh:
+            self.credited |= 1 << behind
+            self.buffer_s += duration_s
+            self.inferred_s += duration_s
+            self.playing = True
+            self.stalling = False
+            self.shortfall_s = 0.0
+        self.waiting = not self.credited & 1
+        self.idle_since_s = now_s
+        self.idle_buffer_s = self.buffer_s
+        return fresh
+
+    def gave_up(self, now_s: float) -> None:
+        """The open request ended without its segment."""
+        self.waiting = False
+        self.idle_since_s = now_s
+        self.idle_buffer_s = self.buffer_s
+
+    def paused(self, now_s: float) -> bool:
+        """A playing player asks about once a segment, even when it is full."""
+        return self.said_paused or (
+            not self.waiting and now_s - self.idle_since_s > 1.5 * self.duration_s + 1
+        )
+
+    def fill(self, buffer_s: float) -> float:
+        """A buffer level as a share of this player's ceiling."""
+        return (buffer_s + FILL_PAD_S) / (self.ceiling_s + FILL_PAD_S)
+
+    def credible_s(self) -> float:
+        """The buffer as far as other viewers should pay for it: a false report moves it a segment at most."""
+        buffer_s, inferred_s = self.buffer_s, self.inferred_s
+        return buffer_s if buffer_s > inferred_s - self.duration_s else inferred_s - self.duration_s

@@ -1,0 +1,117 @@
+"""Sets prices: builds each market's OPTAVR from its viewers' state, and solves many markets in one go."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from steadycast.avr.demand import Gain, LadderDemand, clearing_prices
+from steadycast.avr.utility import Utility
+from steadycast.control import tuning
+from steadycast.control.choice import FAIR_PIVOT, FAIR_SHIFT, variance_weight
+from steadycast.control.envelopes import Allowed, Envelopes
+from steadycast.control.events import Mode
+from steadycast.control.settings import ControlSettings
+from steadycast.control.state import Market, Viewer
+from steadycast.quality.curve import Curve
+
+# A large group looks less far ahead: its many viewers already average out hard and easy scenes.
+_LOOKAHEAD_ROWS = 1000
+# Load that the controller does not choose never takes the whole budget; TCP would not let it.
+_LEAST_BUDGET = 0.05
+# Rates are known to a few per cent at best.
+_TOLERANCE = 2e-3
+# Audio and other load is averaged over at least this long, since it comes a segment at a time.
+_LOAD_WINDOW_S = 6.0
+
+
+@dataclass(slots=True)
+class Problem:
+    """One market's OPTAVR while it is being gathered. A row is one coming segment of one viewer."""
+
+    market: Market
+    pending: list[Viewer]
+    lookahead: int
+    rows: list[tuple[Curve, Allowed]] = field(default_factory=list)
+    terms: list[float] = field(default_factory=list)  # six numbers for each viewer: see `add`
+    viewers: int = 0
+    fixed_share: float = 0.0
+    fill_sum: float = 0.0
+    duration_sum_s: float = 0.0
+
+    @classmethod
+    def of(cls, market: Market, settings: ControlSettings) -> "Problem":
+        viewers = list(market.viewers.values())
+        lookahead = 1 if settings.policy == "avr-paper" else tuning.LOOKAHEAD_SEGMENTS
+        return cls(market, viewers, max(1, min(lookahead, _LOOKAHEAD_ROWS // max(len(viewers), 1))))
+
+    def add(self, now_s: float, viewer: Viewer, fitted: bool) -> None:
+        curves, playback, peak_bps = viewer.curves, viewer.playback, viewer.rate.peak_bps
+        window_s = now_s - viewer.load_since_s
+        if window_s >= _LOAD_WINDOW_S:
+            viewer.load_bps = viewer.load_bits / window_s
+            viewer.load_bits, viewer.load_since_s = 0.0, now_s
+        if curves is None or viewer.gone or playback.paused(now_s):
+            return
+        # However slow its link, a viewer takes no more than TCP's equal share.
+        self.fixed_share += min(viewer.load_bps / peak_bps, 1 / len(self.market.viewers))
+        if viewer.mode is Mode.OBSERVED:
+            return
+        if curves.version != viewer.moments.version:
+            viewer.moments.rescore(curves)
+        first = viewer.segment if viewer.held_s else viewer.segment + 1
+        rows, allowed, count = self.rows, viewer.allowed, 0
+        for segment in range(first, first + self.lookahead):
+            curve = curves.curve(segment)
+            if curve is None:
+                break
+            rows.append((curve, allowed))
+            count += 1
+        if not count:
+            return
+        # Each row stands for 1/count of the viewer's time, in both its utility and its load.
+        priority = viewer.utility.weight / viewer.client.markup / count
+        self.terms += (
+            count,
+            1 / (peak_bps * count),
+            viewer.moments.mean,
+            variance_weight(viewer, fitted) * priority,
+            priority,
+            viewer.utility.fairness,
+        )
+        self.viewers += 1
+        self.fill_sum += min(playback.fill(playback.credible_s()), 1.2)
+        self.duration_sum_s += playback.duration_s
+
+    def budget(self, settings: ControlSettings) -> float:
+        """The share of the link's time to hand out: more than there is while buffers can pay for it."""
+        share = 1.0
+        if settings.policy != "avr-paper":
+            share += tuning.BUDGET_GAIN * (self.fill_sum / self.viewers - tuning.TARGET_FILL)
+        if settings.reserved_share:
+            share = min(share, 1.0) * (1 - settings.reserved_share)
+        return max(share - self.fixed_share, _LEAST_BUDGET)
+
+
+def set_prices(problems: list[Problem], envelopes: Envelopes, settings: ControlSettings) -> None:
+    """Solves problems that each have at least one viewer."""
+    bitrates_bps, qualities = envelopes.stack([row for problem in problems for row in problem.rows])
+    terms = np.array([term for problem in problems for term in problem.terms]).reshape(-1, 6)
+    per_bps, mean, weight, priority, fairness = np.repeat(terms.T[1:], terms[:, 0].astype(np.intp), axis=1)
+    if fairness.any():
+        scale = (FAIR_PIVOT + FAIR_SHIFT) ** fairness
+        utility = Utility(fairness=fairness, shift=FAIR_SHIFT, weight=priority * scale)
+        qualities = np.maximum(qualities, 0.0)
+    else:
+        utility = Utility(weight=priority)
+    demand = LadderDemand(Gain(utility, mean, weight), qualities, bitrates_bps * per_bps, settings.r_min)
+    prices, feasible = clearing_prices(
+        demand,
+        np.repeat(np.arange(len(problems)), [len(problem.rows) for problem in problems]),
+        np.array([problem.budget(settings) for problem in problems]),
+        np.array([problem.market.price for problem in problems]),
+        _TOLERANCE,
+    )
+    for problem, price, fits in zip(problems, prices.tolist(), feasible.tolist(), strict=True):
+        market = problem.market
+        market.price, market.feasible, market.solved = price, fits, True
+        market.fill = problem.fill_sum / problem.viewers

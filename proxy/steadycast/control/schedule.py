@@ -1,0 +1,106 @@
+"""Decides which markets to solve on a tick, and spreads the work of a large one over several ticks."""
+
+import heapq
+import itertools
+
+from steadycast.control.envelopes import Envelopes
+from steadycast.control.events import Observer
+from steadycast.control.pricing import Problem, set_prices
+from steadycast.control.settings import ControlSettings
+from steadycast.control.state import Group, Market
+
+# A market is solved once a segment interval, within these bounds.
+_SHORTEST_INTERVAL_S = 0.5
+_LONGEST_INTERVAL_S = 2.0
+# Link use is a mean over at least this long, since players fetch in bursts.
+_USE_WINDOW_S = 4.0
+# Starting on a market costs about as much as gathering this many rows.
+_MARKET_WORK = 4
+
+
+class Schedule:
+    def __init__(self, settings: ControlSettings, observer: Observer) -> None:
+        self._settings = settings
+        self._observer = observer
+        self._envelopes = Envelopes()
+        self._queue: list[tuple[float, int, Market, Group]] = []
+        self._order = itertools.count()
+        self._unfinished: tuple[Problem, Group] | None = None
+
+    def request(self, due_s: float, market: Market, group: Group) -> None:
+        """Has a market solved by `due_s`."""
+        if market.due_s is None or due_s < market.due_s:
+            market.due_s = due_s
+            heapq.heappush(self._queue, (due_s, next(self._order), market, group))
+
+    def next_due_s(self) -> float:
+        if self._unfinished:
+            return float("-inf")
+        return self._queue[0][0] if self._queue else float("inf")
+
+    def run(self, now_s: float, work: float) -> int:
+        """Gathers about `work` rows at most, and solves the markets that are complete. Returns how many."""
+        fitted = self._settings.policy != "avr-paper"
+        ready: list[tuple[Problem, Group]] = []
+        while work > 0 and (current := self._unfinished or self._start(now_s)):
+            self._unfinished = None
+            problem = current[0]
+            work -= _MARKET_WORK
+            while problem.pending:
+                problem.add(now_s, problem.pending.pop(), fitted)
+                work -= problem.lookahead
+                if work <= 0:
+                    break
+            if problem.pending:
+                self._unfinished = current
+            else:
+                ready.append(current)
+        # Markets go back in the queue first, so that a failed solve does not drop them for good.
+        for problem, group in ready:
+            self._requeue(now_s, problem, group)
+        if problems := [problem for problem, _ in ready if problem.viewers]:
+            set_prices(problems, self._envelopes, self._settings)
+        for problem, group in ready:
+            if problem.viewers:
+                self._observer.solved(
+                    group.name, problem.viewers, problem.market.price, problem.market.feasible
+                )
+        return len(problems)
+
+    def _start(self, now_s: float) -> tuple[Problem, Group] | None:
+        while self._queue and self._queue[0][0] <= now_s:
+            due_s, _, market, group = heapq.heappop(self._queue)
+            if due_s != market.due_s:
+                continue
+            market.due_s = None
+            if market.viewers:
+                self.request(now_s + _LONGEST_INTERVAL_S, market, group)
+                if market is group.market:
+                    self._mark_up_clients(group)
+                return Problem.of(market, self._settings), group
+        return None
+
+    def _mark_up_clients(self, group: Group) -> None:
+        """An address with too many streams pays more for each. Only the ratios between addresses matter."""
+        limit = self._settings.streams_per_client
+        clients = group.clients.values()
+        for client in clients:
+            client.markup = client.streams / limit if client.streams > limit and client.key else 1.0
+        least = min((client.markup for client in clients if client.streams), default=1.0)
+        if least > 1:
+            for client in clients:
+                client.markup /= least
+
+    def _requeue(self, now_s: float, problem: Problem, group: Group) -> None:
+        market = problem.market
+        if problem.viewers:
+            interval_s = max(problem.duration_sum_s / problem.viewers, _SHORTEST_INTERVAL_S)
+            self.request(now_s + interval_s, market, group)
+        else:
+            market.price, market.feasible = 0.0, True
+        since_s, used_s = group.use_mark
+        if now_s - since_s >= _USE_WINDOW_S:
+            clock = group.clock
+            clock.advance(now_s)
+            group.link_use = min((clock.used_s - used_s) / (now_s - since_s) * clock.duty, 1.0)
+            group.use_mark = (now_s, clock.used_s)
