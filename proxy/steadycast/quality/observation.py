@@ -1,0 +1,26 @@
+"""What was measured of one segment, and how carefully."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Effort(IntEnum):
+    """Least careful first. The store keeps these numbers, so they never change."""
+
+    PROBE = 1  # a few rungs on a few frames; the model fills in the other rungs
+    SAMPLE = 2  # every rung, on frames drawn from the whole segment
+    EXACT = 3  # every rung and every frame, or a table's word
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """One value for each rung, lowest first. None is a rung that was left out."""
+
+    effort: Effort
+    size_bytes: tuple[float | None, ...]
+    quality: tuple[float | None, ...]
+
+
+def same_size(known_bytes: float, seen_bytes: float) -> bool:
+    """Whether two sizes can be the same media. A packager may add or drop a few small boxes."""
+    return abs(known_bytes - seen_bytes) <= 256 + 0.002 * known_bytes
