@@ -1,0 +1,142 @@
+"""Real players: dash.js and Shaka Player in headless Chromium, driven by Playwright.
+
+async with open_browser() as browser, browser.play("shaka", url, {"cmcd": {"enabled": True}}) as player:
+    await player.until(lambda playback: playback.position_s > 2)
+    await player.seek(10)
+    playback = await player.until_ended()
+"""
+
+import asyncio
+import os
+import shutil
+import time
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from importlib import resources
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from steadycast.errors import SteadycastError
+from steadycast.testbed.origin import serve_app
+from steadycast.testbed.playback import Download, Playback, Stall
+from steadycast.testbed.scripts import PlayerName, player_script
+
+if TYPE_CHECKING:
+    from playwright.async_api import Browser as Chromium
+    from playwright.async_api import Page
+
+_PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+_FLAGS = (
+    "--autoplay-policy=no-user-gesture-required",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+    "--no-proxy-server",
+    # A test stream may name any host, and none but this machine is to be contacted.
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+)
+_PAGE = '<!doctype html><link rel="icon" href="data:,"><video muted width="160"></video>'
+_POLL_S = 0.1
+_LOAD_TIMEOUT_MS = 120_000
+
+
+class Player:
+    """One playing page. In it, `window.player` is the dash.js or Shaka object."""
+
+    def __init__(self, name: PlayerName, page: "Page") -> None:
+        self.name, self.page = name, page
+        self._page_errors: list[str] = []
+        page.on("pageerror", lambda error: self._page_errors.append(f"page: {error.message}"))
+
+    async def start(self, url: str, config: Mapping[str, object] | None = None, speed: float = 1) -> None:
+        await self.page.evaluate("given => probe.start(...given)", [self.name, url, config or {}, speed])
+
+    async def playback(self) -> Playback:
+        seen = await self.page.evaluate("probe.report()")
+        seen["downloads"] = [Download(**download) for download in seen["downloads"]]
+        seen["stalls"] = [Stall(**stall) for stall in seen["stalls"]]
+        seen["buffered"] = [tuple(span) for span in seen["buffered"]]
+        seen["errors"] += self._page_errors
+        return Playback(**seen)
+
+    async def seek(self, to_s: float) -> None:
+        await self.page.evaluate("to_s => probe.seek(to_s)", to_s)
+
+    async def until(self, reached: Callable[[Playback], bool], timeout_s: float = 90) -> Playback:
+        """The playback once `reached` holds or the player reports an error. Else raises TimeoutError."""
+        deadline = time.monotonic() + timeout_s
+        while not (reached(playback := await self.playback()) or playback.errors):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"after {timeout_s:g} s the player is at {playback}")
+            await asyncio.sleep(_POLL_S)
+        return playback
+
+    async def until_ended(self, timeout_s: float = 90) -> Playback:
+        return await self.until(lambda playback: playback.ended, timeout_s)
+
+
+class Browser:
+    def __init__(self, chromium: "Chromium", page_url: str) -> None:
+        self.chromium = chromium
+        self._page_url = page_url
+
+    @asynccontextmanager
+    async def load(self, name: PlayerName) -> AsyncIterator[Player]:
+        """A page with a cache of its own, whose player has yet to be started."""
+        script = await asyncio.to_thread(player_script, name)
+        async with await self.chromium.new_context(viewport={"width": 200, "height": 120}) as context:
+            player = Player(name, await context.new_page())
+            await player.page.goto(self._page_url, timeout=_LOAD_TIMEOUT_MS)
+            await player.page.add_script_tag(path=script)
+            await player.page.add_script_tag(
+                content=resources.files(__package__).joinpath("probe.js").read_text("utf-8")
+            )
+            yield player
+
+    @asynccontextmanager
+    async def play(
+        self, name: PlayerName, url: str, config: Mapping[str, object] | None = None, speed: float = 1
+    ) -> AsyncIterator[Player]:
+        """`config` goes to dash.js's `updateSettings` or Shaka's `configure`."""
+        async with self.load(name) as player:
+            await player.start(url, config, speed)
+            yield player
+
+
+def find_chromium() -> str:
+    named = os.environ.get("STEADYCAST_CHROMIUM")
+    for program in [named] if named else _PROGRAMS:
+        if path := shutil.which(program):
+            return path
+    raise SteadycastError(
+        f"real players need Chromium, and there is no {named or 'chromium on PATH'}: "
+        "install it, or name it in STEADYCAST_CHROMIUM"
+    )
+
+
+@asynccontextmanager
+async def open_browser() -> AsyncIterator[Browser]:
+    """Pages come from a port of their own, so every stream is on another origin and needs CORS."""
+    try:
+        from playwright.async_api import async_playwright
+    except ImportError as error:
+        raise SteadycastError(
+            'real players need Playwright: run `pip install ".[browsers]"` in the Steadycast checkout'
+        ) from error
+
+    async def blank(request: web.Request) -> web.Response:
+        return web.Response(text=_PAGE, content_type="text/html")
+
+    program = find_chromium()
+    app = web.Application()
+    app.router.add_get("/", blank)
+    async with (
+        serve_app(app) as address,
+        async_playwright() as playwright,
+        await playwright.chromium.launch(executable_path=program, args=_FLAGS) as chromium,
+    ):
+        yield Browser(chromium, address.url)

@@ -1,0 +1,170 @@
+"""A bottleneck in user space, which needs no privileges.
+
+    async with user_space_link("shared", [lambda time_s: 2e6], rtt_s=0.04) as link:
+        url = await link.connect(viewer=0, target=proxy.address)
+
+The server has to feel the link, since the proxy takes throughput from its kernel's count of acknowledged
+bytes. So the link keeps its receive window at a few kilobytes, and reads no faster than it carries.
+"""
+
+import asyncio
+import contextlib
+import socket
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from typing import Literal, Protocol
+
+from steadycast.testbed.relay import Gate, relay
+from steadycast.testbed.site import LOOPBACK, Address, Site
+
+Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of payload
+
+# cell: each viewer has its own rate, and those downloading share the time.
+# shared: the first rate is for all together. separate: each has its own rate, all the time.
+Kind = Literal["cell", "shared", "separate"]
+
+_TICK_S = 0.01  # a download's length is right to within this
+_WINDOW_BYTES = 2048  # acknowledged before it is carried, so it is the error in the server's count
+_PACKET_BYTES = 536  # loopback's 64 KB packets would not fit that window
+
+
+class Link(Protocol):
+    @property
+    def site(self) -> Site:
+        """Where servers stand to be behind this link."""
+
+    @property
+    def time_s(self) -> float:
+        """The link's clock, which rates are a function of."""
+
+    def restart(self) -> None:
+        """Sets the clock to 0."""
+
+    async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
+        """A URL on this machine by which that viewer reaches `target`, for as long as the link is open."""
+
+
+class _Lane(Gate):
+    """One viewer's connections, which draw on one allowance."""
+
+    def __init__(self, rate: Rate, busy: asyncio.Event) -> None:
+        self.rate = rate
+        self.credit_bytes = 0.0  # negative while bytes that were read are still crossing
+        self.granted_bps = 0.0
+        self.moved = False
+        self.connections = 0
+        self.paid = asyncio.Event()
+        self._busy = busy
+
+    def prepare(self, upstream: socket.socket) -> None:
+        upstream.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _WINDOW_BYTES)
+        with contextlib.suppress(OSError, AttributeError):  # not every system lets a client set it
+            upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _PACKET_BYTES)
+
+    async def read(self, upstream: socket.socket) -> bytes:
+        # With no credit, one byte is read on loan: that is how the link learns that more is waiting.
+        allowed = max(1, min(int(self.credit_bytes), 4 * _WINDOW_BYTES))
+        data = await asyncio.get_running_loop().sock_recv(upstream, allowed)
+        if data and hasattr(socket, "TCP_QUICKACK"):  # a delayed ACK would count as time on the link
+            upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        self.credit_bytes -= len(data)
+        self.moved = True
+        if self.credit_bytes < 0:
+            self.paid.clear()
+            self._busy.set()
+            await self.paid.wait()
+        return data
+
+
+class UserSpaceLink:
+    site = LOOPBACK
+
+    def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
+        self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
+        self._lanes: dict[object, _Lane] = {}
+        self._busy = asyncio.Event()
+        self._arrivals = 0
+        self.restart()
+
+    @property
+    def time_s(self) -> float:
+        return time.monotonic() - self._zero
+
+    def restart(self) -> None:
+        self._zero = time.monotonic()
+
+    async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
+        entrance = relay(
+            target, listen=listen, gate_for=lambda _: self._lane(viewer, viewer), rtt_s=self._rtt_s
+        )
+        return (await self._stack.enter_async_context(entrance)).url
+
+    async def admit(self, target: Address, listen: Address | None = None) -> Address:
+        """Opens a way to `target` for players that are not ours. Each client host is one viewer."""
+
+        def gate_for(host: str) -> contextlib.AbstractContextManager[Gate]:
+            self._arrivals += host not in self._lanes
+            return self._lane(host, self._arrivals - 1)
+
+        entrance = relay(target, listen=listen, gate_for=gate_for, rtt_s=self._rtt_s)
+        return await self._stack.enter_async_context(entrance)
+
+    @contextmanager
+    def _lane(self, key: object, viewer: int) -> Iterator[Gate]:
+        rate = self._rates[0 if self._kind == "shared" else viewer % len(self._rates)]
+        lane = self._lanes.setdefault(key, _Lane(rate, self._busy))
+        lane.connections += 1
+        try:
+            yield lane
+        finally:
+            lane.connections -= 1
+            if not lane.connections:
+                del self._lanes[key]
+
+    async def carry(self) -> None:
+        """Hands out the link's time until cancelled, and sleeps while nobody wants it."""
+        while True:
+            await self._busy.wait()
+            before = time.monotonic()
+            while self._busy.is_set():
+                await asyncio.sleep(_TICK_S)
+                now = time.monotonic()
+                self._share(now - before)
+                before = now
+
+    def _share(self, elapsed_s: float) -> None:
+        waiting = [lane for lane in self._lanes.values() if lane.credit_bytes < 0]
+        unused_s = 0.0
+        for lane in self._lanes.values():
+            if lane.credit_bytes > 0 and not lane.moved:  # its download ended within its last share
+                unused_s += 8 * lane.credit_bytes / lane.granted_bps
+                lane.credit_bytes = 0
+            lane.moved = False
+        if not any(lane.credit_bytes for lane in self._lanes.values()):
+            self._busy.clear()
+        middle_s = max(0.0, self.time_s - elapsed_s / 2)
+        for lane in waiting:
+            share_s = elapsed_s if self._kind == "separate" else (elapsed_s + unused_s) / len(waiting)
+            lane.granted_bps = max(0.0, lane.rate(middle_s))
+            lane.credit_bytes += share_s * lane.granted_bps / 8
+            if lane.credit_bytes >= 0:
+                lane.paid.set()
+
+
+@asynccontextmanager
+async def user_space_link(
+    kind: Kind, rates: Sequence[Rate], *, rtt_s: float = 0
+) -> AsyncIterator[UserSpaceLink]:
+    """Viewer i follows `rates[i]`, and the list repeats if there are more viewers."""
+    async with AsyncExitStack() as stack:
+        link = UserSpaceLink(kind, rates, rtt_s, stack)
+        stack.callback(asyncio.create_task(link.carry()).cancel)
+        yield link
+
+
+@asynccontextmanager
+async def shaped(target: Address, listen: Address, rate: Rate, *, rtt_s: float = 0) -> AsyncIterator[Address]:
+    """Puts one shared link in front of a server: whoever connects to `listen` reaches `target` across it."""
+    async with user_space_link("shared", [rate], rtt_s=rtt_s) as link:
+        yield await link.admit(target, listen)

@@ -1,0 +1,127 @@
+// Plays a URL in dash.js or Shaka Player, and keeps what browser.py reports as a Playback.
+"use strict";
+
+const POLL_MS = 40;
+const SHORTEST_STALL_S = 0.2; // currentTime moves in steps, so a shorter rest may be no stall
+
+const video = document.querySelector("video");
+const seen = { startup_s: null, errors: [], downloads: [], stalls: [], heights: [] };
+let zero = 0;
+let rest = null; // where and when the picture last moved; null until it has, and again after a seek
+
+const now = () => (performance.now() - zero) / 1000;
+
+function buffered() {
+  const ranges = video.buffered;
+  return Array.from({ length: ranges.length }, (_, i) => [ranges.start(i), ranges.end(i)]);
+}
+
+function ahead() {
+  const at = video.currentTime;
+  const range = buffered().find(([start, end]) => start <= at + 0.1 && at <= end);
+  return range ? range[1] - at : 0;
+}
+
+function downloaded(url, kind, headers, media_start_s, size_bytes, requested_s) {
+  const name = Object.keys(headers).find((key) => key.toLowerCase() === "steadycast-representation");
+  const representation = name ? headers[name] : null;
+  const times = { requested_s, finished_s: now(), buffer_s: ahead() };
+  seen.downloads.push({ url, kind, representation, media_start_s, size_bytes, ...times });
+}
+
+// The stall that has lasted since the picture last moved, if any. Players differ in the events that they
+// raise for a stall, so only the clock is trusted.
+function stall() {
+  if (!rest || video.ended) return [];
+  const duration_s = now() - rest.time_s - (video.currentTime - rest.position_s) / rest.speed;
+  return duration_s < SHORTEST_STALL_S ? [] : [{ start_s: rest.time_s, duration_s, buffer_s: rest.buffer_s }];
+}
+
+let position_s = 0;
+function poll() {
+  const moved = video.currentTime !== position_s;
+  position_s = video.currentTime;
+  if (video.seeking || video.paused) {
+    if (video.paused) rest = null;
+  } else if (moved && video.readyState >= video.HAVE_CURRENT_DATA) {
+    seen.startup_s ??= now();
+    seen.stalls.push(...stall());
+    rest = { time_s: now(), position_s, buffer_s: ahead(), speed: video.playbackRate || rest?.speed || 1 };
+  }
+}
+
+const players = {
+  dashjs(url, config) {
+    const player = dashjs.MediaPlayer().create();
+    const asked = new Map();
+    player.updateSettings(config);
+    player.addRequestInterceptor(async (request) => {
+      asked.set(request.customData?.request?.url, now());
+      return request;
+    });
+    player.addResponseInterceptor(async (response) => {
+      const request = response.request?.customData?.request;
+      if (request?.type === "MediaSegment" && response.status < 300 && response.data?.byteLength) {
+        const { url, mediaType, startTime } = request;
+        downloaded(url, mediaType, response.headers, startTime, response.data.byteLength, asked.get(url) ?? now());
+      }
+      return response;
+    });
+    player.on("error", (event) => seen.errors.push(`dash.js ${event.error?.code}: ${event.error?.message}`));
+    player.initialize(video, url, true);
+    return player;
+  },
+
+  shaka(url, config) {
+    shaka.polyfill.installAll();
+    const player = new shaka.Player();
+    const fail = (error) => seen.errors.push(`Shaka ${error.code}: ${JSON.stringify(error.data)}`);
+    const { RequestType, AdvancedRequestType } = shaka.net.NetworkingEngine;
+    player.configure(config);
+    player.getNetworkingEngine().registerResponseFilter((type, response, context) => {
+      if (type === RequestType.SEGMENT && context?.type === AdvancedRequestType.MEDIA_SEGMENT) {
+        const { uri, headers, data, timeMs } = response;
+        const requested_s = now() - (timeMs ?? 0) / 1000;
+        downloaded(uri, context.stream.type, headers, context.segment.startTime, data.byteLength, requested_s);
+      }
+    });
+    player.addEventListener("error", (event) => fail(event.detail));
+    video.autoplay = true;
+    player.attach(video).then(() => player.load(url)).catch(fail);
+    return player;
+  },
+};
+
+window.probe = {
+  start(name, url, config, speed) {
+    zero = performance.now();
+    video.defaultPlaybackRate = speed;
+    video.addEventListener("error", () => seen.errors.push(`video: ${video.error.message}`));
+    video.addEventListener("resize", () => {
+      if (video.videoHeight && video.videoHeight !== seen.heights.at(-1)) seen.heights.push(video.videoHeight);
+    });
+    setInterval(poll, POLL_MS);
+    window.player = players[name](url, config);
+  },
+
+  seek(to_s) {
+    seen.stalls.push(...stall());
+    rest = null;
+    position_s = video.currentTime = to_s;
+  },
+
+  report() {
+    const frames = video.getVideoPlaybackQuality();
+    return {
+      ...seen,
+      stalls: [...seen.stalls, ...stall()],
+      elapsed_s: now(),
+      position_s: video.currentTime,
+      buffer_s: ahead(),
+      buffered: buffered(),
+      ended: video.ended,
+      total_frames: frames.totalVideoFrames,
+      dropped_frames: frames.droppedVideoFrames,
+    };
+  },
+};
