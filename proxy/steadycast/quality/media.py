@@ -5,8 +5,25 @@ from typing import Protocol
 from steadycast.quality.curve import Rung
 
 
-class Media(Protocol):
-    """One video ladder. Segments are indexed as in `Curves`, and rungs by their place in `rungs`."""
+class Layout(Protocol):
+    """What the MPD says of one video ladder. Segments are indexed as in `Curves`, rungs by their place."""
+
+    @property
+    def rungs(self) -> tuple[Rung, ...]:
+        """Lowest declared bitrate first."""
+
+    @property
+    def segment_count(self) -> int | None:
+        """None when live."""
+
+    def duration_s(self, segment: int) -> float: ...
+
+    def known_size(self, segment: int, rung: int) -> int | None:
+        """The size in bytes, where a `sidx` or a byte range gives it without a fetch."""
+
+
+class Media(Layout, Protocol):
+    """A ladder, with its identity and a way to its segments."""
 
     @property
     def key(self) -> str:
@@ -21,24 +38,11 @@ class Media(Protocol):
         """Period@id, else the period's position from 0. Tables name periods in this way."""
 
     @property
-    def rungs(self) -> tuple[Rung, ...]:
-        """Lowest declared bitrate first."""
-
-    @property
-    def segment_count(self) -> int | None:
-        """None when live."""
-
-    @property
     def encrypted(self) -> bool: ...
 
     @property
     def private(self) -> bool:
         """Fetched with a viewer's credentials: never fetched in the background, and never stored."""
-
-    def duration_s(self, segment: int) -> float: ...
-
-    def known_size(self, segment: int, rung: int) -> int | None:
-        """The size in bytes, where a `sidx` or a byte range gives it without a fetch."""
 
     async def fetch(self, segment: int, rung: int) -> tuple[bytes, bytes]:
         """The init segment and the media segment, as the origin has them. Raises SteadycastError."""

@@ -55,10 +55,12 @@ class Runner:
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._stopped = False
-        self._prefix = _prefix(self._limits)
+        self._prefix: list[str] | None = None
 
     def run(self, arguments: Sequence[str], folder: Path) -> None:
         """Runs in `folder`, so that filters can name plain files there and no path needs escaping."""
+        if self._prefix is None:
+            self._prefix = _prefix(self._limits)
         with tempfile.TemporaryFile(dir=folder) as log:
             with self._lock:
                 if self._stopped:

@@ -29,13 +29,13 @@ class MeasureSettings(BaseModel):
     store_mb: float = Field(
         default=256.0,
         ge=0,
-        description="Largest size of the store in MB; the least recently used titles go first. 0 turns it off.",
+        description="Size limit of the store in MB; the titles longest unused go first. 0 turns it off.",
     )
     timeout_s: float = Field(default=120.0, gt=0, le=86400, description="Time limit for one ffmpeg process.")
     memory_mb: int = Field(default=3072, ge=64, description="Memory limit for one ffmpeg process, in MB.")
     ffmpeg: str | None = Field(
         default=None,
-        description="Path of ffmpeg. Default: the first with libvmaf of the one on PATH and imageio-ffmpeg's.",
+        description="Path of ffmpeg. Default: the one on PATH if it has libvmaf, else imageio-ffmpeg's.",
     )
 
     @property

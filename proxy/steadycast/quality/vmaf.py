@@ -51,12 +51,13 @@ class Picture:
     height: int
     frame_rate: Fraction
     frame_count: int
+    start_s: float = 0.0  # the media time of the first frame
 
 
 def read_picture(runner: Runner, clip: Clip, folder: Path) -> Picture:
     """Lists the clip's packets, which costs far less than decoding them."""
     copy = ["-map", "0:v:0", "-c", "copy", "-f", "framecrc", "packets.txt"]
-    runner.run([*_QUIET, *clip.arguments(), *copy], folder)
+    runner.run([*_QUIET, "-copyts", *clip.arguments(), *copy], folder)
     listing = (folder / "packets.txt").read_text(errors="replace")
     size = re.search(r"^#dimensions 0: ([1-9]\d*)x([1-9]\d*)", listing, re.MULTILINE)
     tick = re.search(r"^#tb 0: ([1-9]\d*/[1-9]\d*)", listing, re.MULTILINE)
@@ -67,7 +68,7 @@ def read_picture(runner: Runner, clip: Clip, folder: Path) -> Picture:
     rate = ((len(times) - 1) / span_s).limit_denominator(1001) if span_s else Fraction(25)
     if not 0 < rate <= _MAX_FRAME_RATE:
         raise MeasureError(Cause.DECODE, f"its frame rate of {float(rate):.0f} a second is not believable")
-    return Picture(int(size[1]), int(size[2]), rate, len(times))
+    return Picture(int(size[1]), int(size[2]), rate, len(times), float(min(times) * Fraction(tick[1])))
 
 
 def score_every_frame(
@@ -101,7 +102,7 @@ def score_frames(
     *,
     vmaf: bool,
 ) -> list[list[float]]:
-    """For each clip, the VMAF (or else the SSIM) of `frames`, which lie three or more apart and not at an end.
+    """For each clip, the VMAF (or else the SSIM) of `frames`, which are three or more apart, none at an end.
 
     VMAF's motion feature looks one frame back and one ahead, so each frame goes in with its neighbours and
     libvmaf scores every third. All clips pass through one libvmaf, one after another, to start it only once.

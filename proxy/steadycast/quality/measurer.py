@@ -1,0 +1,152 @@
+"""Turns the bytes of one segment's rungs into an `Observation`."""
+
+import asyncio
+import random
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import Self
+
+from steadycast.quality.calibration import Comparison, against_source, vmaf_from_ssim
+from steadycast.quality.curve import Rung
+from steadycast.quality.ffmpeg import Ffmpeg
+from steadycast.quality.observation import Effort, Observation
+from steadycast.quality.prior import pixels
+from steadycast.quality.process import Cause, Limits, MeasureError, Runner
+from steadycast.quality.vmaf import Clip, Picture, read_picture, score_every_frame, score_frames
+
+Fetched = Mapping[int, tuple[bytes, bytes]]  # rung: init and media segment
+
+_PROBE_FRAMES = 2
+_SAMPLE_ONE_IN = 30
+_LEAST_SAMPLE_FRAMES, _MOST_SAMPLE_FRAMES = 2, 8
+_SMALL_PICTURE = 1280 * 720  # up to this many pixels, a sample can afford more frames
+_CLIPS_AT_ONCE = 10  # bounds the memory of one ffmpeg on a long ladder
+
+
+class Measurer:
+    """Measures one segment at a time. As an async context, it kills its ffmpeg on the way out."""
+
+    def __init__(self, ffmpeg: Ffmpeg, limits: Limits | None = None) -> None:
+        self._vmaf = ffmpeg.has_vmaf
+        self._runner = Runner(ffmpeg.path, limits)
+        self._thread = ThreadPoolExecutor(1, "steadycast-measure")
+
+    @property
+    def cpu_s(self) -> float:
+        """What ffmpeg has used so far."""
+        return self._runner.cpu_s
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._runner.stop()
+        drained = self._thread.submit(lambda: None)
+        self._thread.shutdown(wait=False)
+        await asyncio.wrap_future(drained)
+
+    async def measure(
+        self, rungs: Sequence[Rung], fetched: Fetched, effort: Effort, seed: int, source: Clip | None = None
+    ) -> Observation:
+        """`measure_now`, off the event loop."""
+        work = self._thread.submit(self.measure_now, rungs, fetched, effort, seed, source)
+        return await asyncio.wrap_future(work)
+
+    def measure_now(
+        self, rungs: Sequence[Rung], fetched: Fetched, effort: Effort, seed: int, source: Clip | None = None
+    ) -> Observation:
+        """Scores against `source`, or else against the highest rung fetched, whose own score is estimated.
+
+        `source.start_s` is where media time 0 falls in the source.
+        """
+        order = sorted(fetched)
+        top = order[-1]
+        scores = self.raw_scores([fetched[rung] for rung in order], effort, seed, source)
+        sizes = {rung: max(len(media), 1) for rung, (_, media) in fetched.items()}
+        if source is None:
+            scores = against_source(
+                [
+                    Comparison(score, sizes[top] / sizes[rung], pixels(rungs[top]) / pixels(rungs[rung]))
+                    for rung, score in zip(order[:-1], scores, strict=True)
+                ]
+            )
+        quality = dict(zip(order, scores, strict=True))
+        every = range(len(rungs))
+        return Observation(effort, tuple(map(sizes.get, every)), tuple(map(quality.get, every)))
+
+    def raw_scores(
+        self, segments: Sequence[tuple[bytes, bytes]], effort: Effort, seed: int, source: Clip | None = None
+    ) -> list[float]:
+        """VMAF of all the segments against `source`, or else of all but the last against the last."""
+        with _scratch() as folder:
+            clips = [_write(folder / f"rung{i}", *segment) for i, segment in enumerate(segments)]
+            return self._score(clips, source, effort, seed, folder)
+
+    async def picture(self, segment: tuple[bytes, bytes]) -> Picture:
+        """A segment's picture size, frame rate and first frame."""
+
+        def read() -> Picture:
+            with _scratch() as folder:
+                return read_picture(self._runner, _write(folder / "rung", *segment), folder)
+
+        return await asyncio.wrap_future(self._thread.submit(read))
+
+    def _score(
+        self, clips: list[Clip], source: Clip | None, effort: Effort, seed: int, folder: Path
+    ) -> list[float]:
+        runner, vmaf = self._runner, self._vmaf
+        picture = read_picture(runner, clips[-1], folder)
+        if source is None:
+            reference = clips.pop()
+        else:
+            reference = replace(source, start_s=max((source.start_s or 0.0) + picture.start_s, 0.0))
+        frames = choose_frames(picture.frame_count, picture.width * picture.height, effort, seed)
+        scores: list[list[float]] = []
+        for at in range(0, len(clips), _CLIPS_AT_ONCE):
+            some = clips[at : at + _CLIPS_AT_ONCE]
+            if frames is None:
+                scores += score_every_frame(runner, some, reference, picture, folder, vmaf=vmaf)
+            else:
+                scores += score_frames(runner, some, reference, picture, frames, folder, vmaf=vmaf)
+        return [fmean(values if vmaf else map(vmaf_from_ssim, values)) for values in scores]
+
+
+def choose_frames(frame_count: int, picture_pixels: int, effort: Effort, seed: int) -> list[int] | None:
+    """One frame from each of equal stretches of the segment, or None for every frame.
+
+    A fixed stride would keep meeting one kind of frame: one in thirty hits the key frames, which score well
+    above the rest. So each frame is drawn at random, though from the middle half of its stretch, since
+    quality drifts within a segment.
+    """
+    if effort is Effort.EXACT:
+        return None
+    count = _PROBE_FRAMES
+    if effort is Effort.SAMPLE:
+        count = min(max(round(frame_count / _SAMPLE_ONE_IN), _LEAST_SAMPLE_FRAMES), _MOST_SAMPLE_FRAMES)
+        count *= 2 if picture_pixels <= _SMALL_PICTURE else 1
+    stretch = frame_count / count
+    if stretch < 8:  # too short to leave room for each frame's neighbours, and cheap to score whole
+        return None
+    draw = random.Random(seed)
+    return [int((i + draw.uniform(0.25, 0.75)) * stretch) for i in range(count)]
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="steadycast-") as name:
+            yield Path(name)
+    except OSError as error:
+        raise MeasureError(Cause.OTHER, f"cannot write a temporary file: {error.strerror}") from error
+
+
+def _write(path: Path, init: bytes, media: bytes) -> Clip:
+    with path.open("wb") as file:
+        file.write(init)
+        file.write(media)
+    return Clip(path)
