@@ -1,0 +1,1 @@
+"""Replays bandwidth traces against the proxy's own controller and against client-side algorithms."""
