@@ -26,7 +26,7 @@ from steadycast.quality.measurer import Measurer
 from steadycast.quality.media import Media
 from steadycast.quality.observation import Observation
 from steadycast.quality.process import Cause, Limits, MeasureError
-from steadycast.quality.scheduler import Job, Scheduler
+from steadycast.quality.scheduler import IDLE_POLL_S, Job, Scheduler
 from steadycast.quality.settings import MeasureSettings
 from steadycast.quality.store import Store, StoreError
 from steadycast.quality.table import TableError, parse_table, table_url
@@ -34,7 +34,6 @@ from steadycast.quality.title import TitleCurves
 
 _log = logging.getLogger(__name__)
 
-IDLE_POLL_S = 0.25  # `served` wakes nobody, to stay cheap
 _GIVE_UP_AFTER = 3  # failures of ffmpeg in a row
 _RESTORED_AT_ONCE = 512  # measurements; the rest are read from the store as viewers near them
 

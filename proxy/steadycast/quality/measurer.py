@@ -1,7 +1,6 @@
 """Turns the bytes of one segment's rungs into an `Observation`."""
 
 import asyncio
-import random
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,14 +16,11 @@ from steadycast.quality.ffmpeg import Ffmpeg
 from steadycast.quality.observation import Effort, Observation
 from steadycast.quality.prior import pixels
 from steadycast.quality.process import Cause, Limits, MeasureError, Runner
+from steadycast.quality.sampling import choose_frames
 from steadycast.quality.vmaf import Clip, Picture, read_picture, score_every_frame, score_frames
 
 Fetched = Mapping[int, tuple[bytes, bytes]]  # rung: init and media segment
 
-_PROBE_FRAMES = 2
-_SAMPLE_ONE_IN = 30
-_LEAST_SAMPLE_FRAMES, _MOST_SAMPLE_FRAMES = 2, 8
-_SMALL_PICTURE = 1280 * 720  # up to this many pixels, a sample can afford more frames
 _CLIPS_AT_ONCE = 10  # bounds the memory of one ffmpeg on a long ladder
 
 
@@ -114,26 +110,6 @@ class Measurer:
             else:
                 scores += score_frames(runner, some, reference, picture, frames, folder, vmaf=vmaf)
         return [fmean(values if vmaf else map(vmaf_from_ssim, values)) for values in scores]
-
-
-def choose_frames(frame_count: int, picture_pixels: int, effort: Effort, seed: int) -> list[int] | None:
-    """One frame from each of equal stretches of the segment, or None for every frame.
-
-    A fixed stride would keep meeting one kind of frame: one in thirty hits the key frames, which score well
-    above the rest. So each frame is drawn at random, though from the middle half of its stretch, since
-    quality drifts within a segment.
-    """
-    if effort is Effort.EXACT:
-        return None
-    count = _PROBE_FRAMES
-    if effort is Effort.SAMPLE:
-        count = min(max(round(frame_count / _SAMPLE_ONE_IN), _LEAST_SAMPLE_FRAMES), _MOST_SAMPLE_FRAMES)
-        count *= 2 if picture_pixels <= _SMALL_PICTURE else 1
-    stretch = frame_count / count
-    if stretch < 8:  # too short to leave room for each frame's neighbours, and cheap to score whole
-        return None
-    draw = random.Random(seed)
-    return [int((i + draw.uniform(0.25, 0.75)) * stretch) for i in range(count)]
 
 
 @contextmanager

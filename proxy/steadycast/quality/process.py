@@ -15,6 +15,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from steadycast.errors import SteadycastError
+from steadycast.quality.text import printable
 
 # A shell sets the limits, because Python's own hook for that would fork the whole proxy and stall it.
 # The CPU limit also ends an ffmpeg that `kill -9` of the proxy left behind.
@@ -117,7 +118,7 @@ class Runner:
         if any(sign in text.lower() for sign in ("allocat", "out of memory", "temporarily unavailable")):
             return MeasureError(Cause.MEMORY, f"ffmpeg needs over the limit of {self._limits.memory_mb} MB")
         first_line = next(iter(text.strip().splitlines()), f"exit status {status}")
-        reason = "".join(c for c in first_line.split("] ")[-1] if c.isprintable())
+        reason = printable(first_line.split("] ")[-1])
         return MeasureError(Cause.DECODE, f"ffmpeg cannot decode it ({reason})")
 
 

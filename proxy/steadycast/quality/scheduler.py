@@ -8,6 +8,7 @@ from steadycast.quality.observation import Effort
 from steadycast.quality.settings import MeasureSettings
 from steadycast.quality.title import TitleCurves
 
+IDLE_POLL_S = 0.25  # how soon an idle worker asks again: `served` wakes nobody, to stay cheap
 PROBE_RUNGS = 4  # besides the top one
 _HORIZON = 30  # segments ahead of a viewer that are worth measuring
 _SAFE_DISTANCE = 12  # this far ahead of every viewer there is time to be thorough at once
