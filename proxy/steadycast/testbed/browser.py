@@ -87,7 +87,7 @@ class Browser:
     @asynccontextmanager
     async def load(self, name: PlayerName) -> AsyncIterator[Player]:
         """A page with a cache of its own, whose player has yet to be started."""
-        script = await asyncio.to_thread(player_script, name)
+        script = await player_script(name)
         async with await self.chromium.new_context(viewport={"width": 200, "height": 120}) as context:
             player = Player(name, await context.new_page())
             await player.page.goto(self._page_url, timeout=_LOAD_TIMEOUT_MS)

@@ -71,7 +71,7 @@ class KernelLink:
             target,
             site=self._outside,
             listen=listen,
-            gate_for=lambda _: contextlib.nullcontext(gate),
+            gate=lambda: contextlib.nullcontext(gate),
             rtt_s=self._rtt_s,
         )
         return (await self._stack.enter_async_context(entrance)).url

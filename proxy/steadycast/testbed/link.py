@@ -84,7 +84,6 @@ class UserSpaceLink:
         self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
         self._lanes: dict[object, _Lane] = {}
         self._busy = asyncio.Event()
-        self._arrivals = 0
         self.restart()
 
     @property
@@ -95,19 +94,12 @@ class UserSpaceLink:
         self._zero = time.monotonic()
 
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
-        entrance = relay(
-            target, listen=listen, gate_for=lambda _: self._lane(viewer, viewer), rtt_s=self._rtt_s
-        )
+        entrance = relay(target, listen=listen, gate=lambda: self._lane(viewer, viewer), rtt_s=self._rtt_s)
         return (await self._stack.enter_async_context(entrance)).url
 
     async def admit(self, target: Address, listen: Address | None = None) -> Address:
-        """Opens a way to `target` for players that are not ours. Each client host is one viewer."""
-
-        def gate_for(host: str) -> contextlib.AbstractContextManager[Gate]:
-            self._arrivals += host not in self._lanes
-            return self._lane(host, self._arrivals - 1)
-
-        entrance = relay(target, listen=listen, gate_for=gate_for, rtt_s=self._rtt_s)
+        """Opens a way to `target` for players that are not ours. Each connection counts as a viewer 0."""
+        entrance = relay(target, listen=listen, gate=lambda: self._lane(object(), 0), rtt_s=self._rtt_s)
         return await self._stack.enter_async_context(entrance)
 
     @contextmanager

@@ -17,6 +17,7 @@ from steadycast.quality.ffmpeg import Ffmpeg, find_ffmpeg
 from steadycast.testbed.scenery import Scenery, draw
 
 MPD_NAME = "manifest.mpd"
+_BEST_CRF = 14  # past what an eye can tell, so nearly every segment meets its rung's cap
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,10 +58,12 @@ def package(
     recipe: Recipe,
     *,
     ffmpeg: Ffmpeg | None = None,
+    master: Path | None = None,
     progress: Callable[[float], None] = lambda done: None,
 ) -> Path:
     """Writes `manifest.mpd`, `init-<id>.mp4` and `seg-<id>-<number or time>.m4s`; returns the MPD's path.
 
+    `master` names a Matroska file to get the unencoded frames, at the top rung's size, for scoring.
     It blocks, and calls `progress` with the fraction done. If that raises, ffmpeg is stopped.
     """
     ffmpeg = ffmpeg or find_ffmpeg(encoders=["libx264"])
@@ -75,7 +78,11 @@ def package(
         inputs = f"-f rawvideo -pix_fmt yuv420p -s {top.width}x{top.height} -r {recipe.fps} -i -".split()
         inputs += ["-f", "lavfi", "-i", "sine=220:sample_rate=48000,volume=0.2"] if recipe.audio else []
         sound = "1:a:0" if recipe.audio else None
-    command = [ffmpeg.path, "-v", "error", "-y", *inputs, *_encoding(recipe, top), *_muxing(recipe, sound)]
+    command = [ffmpeg.path, "-v", "error", "-y", *inputs]
+    command += [*_encoding(recipe, top, master is not None), *_muxing(recipe, sound)]
+    if master:
+        lossless = f"-map [in{len(recipe.ladder)}] -t {recipe.duration_s} -c:v ffvhuff -f matroska"
+        command += [*lossless.split(), f"file:{master.resolve()}"]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile() as complaints:
         drawing = isinstance(footage, Scenery)
@@ -126,27 +133,30 @@ def _probe(ffmpeg: Ffmpeg, path: Path) -> bool:
     return bool(re.search(rb"^ +Stream #0:\d+.*: Audio: ", report, re.MULTILINE))
 
 
-def _encoding(recipe: Recipe, top: Encoding) -> list[str]:
+def _encoding(recipe: Recipe, top: Encoding, with_master: bool) -> list[str]:
+    copies = len(recipe.ladder) + with_master
     fit = f"min({top.width}/dar,{top.height})"  # the height at which the picture fits the top rung
     graph = [
         f"[0:V:0]fps={recipe.fps},setpts=PTS-STARTPTS,scale='2*round({fit}*dar/2)':'2*round({fit}/2)',"
-        f"format=yuv420p,pad={top.width}:{top.height}:-1:-1,split={len(recipe.ladder)}"
-        + "".join(f"[in{i}]" for i in range(len(recipe.ladder)))
+        f"format=yuv420p,pad={top.width}:{top.height}:-1:-1,split={copies}"
+        + "".join(f"[in{i}]" for i in range(copies))
     ]
     arguments = []
     for i, rung in enumerate(recipe.ladder):
         graph.append(f"[in{i}]scale={rung.width}:{rung.height},setdar={top.width}/{top.height}[out{i}]")
         options = {
-            "b": rung.bitrate_bps,
-            "maxrate": rung.bitrate_bps * 5 // 4,
-            "bufsize": rung.bitrate_bps * 3 // 2,
+            "b": rung.bitrate_bps,  # what the MPD declares
+            "maxrate": rung.bitrate_bps,
+            "bufsize": rung.bitrate_bps,
             "profile": rung.profile,
             "bf": 0 if rung.profile == "baseline" else rung.b_frames,
         }
         arguments += ["-map", f"[out{i}]"]
         arguments += [word for key, value in options.items() for word in (f"-{key}:v:{i}", str(value))]
     frames = round(recipe.segment_s * recipe.fps)
-    arguments += f"-c:v libx264 -preset veryfast -g {frames} -keyint_min {frames} -sc_threshold 0".split()
+    # Constant quality under each rung's cap: an average bitrate would make a scene pay for the one before.
+    arguments += f"-c:v libx264 -preset veryfast -crf {_BEST_CRF} -threads 1".split()
+    arguments += f"-g {frames} -keyint_min {frames} -sc_threshold 0".split()
     return ["-filter_complex", ";".join(graph), *arguments]
 
 

@@ -15,6 +15,7 @@ class Download:
     requested_s: float
     finished_s: float
     buffer_s: float  # when it finished, without it
+    position_s: float  # when it finished
 
 
 @dataclass(frozen=True, slots=True)

@@ -25,7 +25,7 @@ function ahead() {
 function downloaded(url, kind, headers, media_start_s, size_bytes, requested_s) {
   const name = Object.keys(headers).find((key) => key.toLowerCase() === "steadycast-representation");
   const representation = name ? headers[name] : null;
-  const times = { requested_s, finished_s: now(), buffer_s: ahead() };
+  const times = { requested_s, finished_s: now(), buffer_s: ahead(), position_s: video.currentTime };
   seen.downloads.push({ url, kind, representation, media_start_s, size_bytes, ...times });
 }
 

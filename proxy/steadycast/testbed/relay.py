@@ -22,19 +22,16 @@ class Gate:
         return await asyncio.get_running_loop().sock_recv(upstream, _CHUNK_BYTES)
 
 
-GateFor = Callable[[str], AbstractContextManager[Gate]]  # from a client's host, for one connection
-
-
 @asynccontextmanager
 async def relay(
     target: Address,
     *,
     site: Site = LOOPBACK,
     listen: Address | None = None,
-    gate_for: GateFor = lambda host: contextlib.nullcontext(Gate()),
+    gate: Callable[[], AbstractContextManager[Gate]] = lambda: contextlib.nullcontext(Gate()),
     rtt_s: float = 0,
 ) -> AsyncIterator[Address]:
-    """Yields the address to connect to. `site` is where the connections to `target` start.
+    """Yields the address to connect to. Connections to `target` start at `site`, each in a `gate`.
 
     The whole round trip is spent on the way to the server, which a client cannot tell from half each way.
     """
@@ -42,20 +39,19 @@ async def relay(
     connections: set[asyncio.Task[None]] = set()
 
     async def carry(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("peername") or ("",)
         with (
             contextlib.suppress(OSError),
-            gate_for(peer[0]) as gate,
+            gate() as pace,
             site.new_socket(target.family) as upstream,
         ):
             upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            gate.prepare(upstream)
+            pace.prepare(upstream)
             await loop.sock_connect(upstream, target)
             late: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(_REQUESTS_IN_FLIGHT)
             legs = [
                 asyncio.create_task(_take_requests(reader, late, rtt_s)),
                 asyncio.create_task(_give_requests(late, upstream)),
-                asyncio.create_task(_return_responses(upstream, gate, writer)),
+                asyncio.create_task(_return_responses(upstream, pace, writer)),
             ]
             try:
                 await legs[-1]

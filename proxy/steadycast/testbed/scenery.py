@@ -20,7 +20,7 @@ _PAN_WIDTHS_PER_S = 0.08
 
 @dataclass(frozen=True, slots=True)
 class Shot:
-    """A stretch of one complexity, from 0 (smooth and nearly still) to 1 (a blizzard over rough water)."""
+    """A stretch of one complexity, from 0 (smooth and nearly still) to 1 (snow over rough water)."""
 
     duration_s: float
     complexity: float
@@ -73,16 +73,16 @@ class _View:
         from_sun = np.hypot(x - random.uniform(0.2, 0.8) * width / height, y - random.uniform(0.14, 0.24))
         sun = 60 * np.exp(-from_sun * 5) + 60 * np.clip((0.055 - from_sun) * height / 2, 0, 1)
         self._sky: Field = (105 + 190 * y + sun).astype(np.float32)
-        self._clouds = _noise(random, horizon, width, 1.9 - 0.4 * complexity, 4) * (5 + 10 * complexity)
+        self._clouds = _noise(random, horizon, width, 1.9 - 0.2 * complexity, 4) * (5 + 10 * complexity)
         self._ridges = []
         for crest, shade, speed in _RIDGES:
-            depth = y - crest - 0.045 * _noise(random, 1, width, 1.45, 1)
-            rock = _noise(random, horizon, width, 1.25, 1) * (3 + 14 * complexity)
+            depth = y - crest - 0.045 * _noise(random, 1, width, 1.6, 1)
+            rock = _noise(random, horizon, width, 1.35, 1) * (1 + 10 * complexity)
             cover = np.clip(depth * height, 0, 1).astype(np.float32)
             self._ridges.append((1 - cover, ((shade + 110 * depth + rock) * cover).astype(np.float32), speed))
-        swell = 2 + 17 * complexity
-        self._waves = [_noise(random, height - horizon, width, 0.9, 5) * swell for _ in range(2)]
-        flakes = round(2500 * max(0.0, complexity - 0.3) ** 1.5)
+        swell = 1 + 11 * complexity
+        self._waves = [_noise(random, height - horizon, width, 1.15, 5) * swell for _ in range(2)]
+        flakes = round(300 * max(0.0, complexity - 0.4))
         self._flakes = random.random((2, flakes)) * [[height], [width]]
         self._drift = random.uniform([[0.15], [-0.35]], [[0.55], [0.1]], (2, flakes)) * height
         self._flake_size = max(1, round(height / 180))

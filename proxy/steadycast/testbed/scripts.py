@@ -1,11 +1,12 @@
 """Fetches dash.js and Shaka Player from npm into the cache folder. Neither ships with Steadycast."""
 
+import asyncio
 import shutil
-import subprocess
 import tarfile
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
 from typing import Literal
 
 from steadycast.directories import cache_dir
@@ -36,36 +37,45 @@ SCRIPTS: dict[PlayerName, Script] = {
 DASHJS_PUBLIC_URL = f"https://cdn.dashjs.org/v{SCRIPTS['dashjs'].version}/modern/umd/dash.all.min.js"
 
 
-def player_script(name: PlayerName, timeout_s: float = 180) -> Path:
-    """The player's file. The first call blocks while npm downloads it."""
+async def player_script(name: PlayerName, timeout_s: float = 180) -> Path:
+    """The player's file, which npm downloads the first time."""
     script = SCRIPTS[name]
     if script.cached.is_file():
         return script.cached
     wanted = f"{script.package}@{script.version}"
-    npm = shutil.which("npm")
-    if npm is None:
-        raise NoScriptError(f"cannot fetch {wanted}: there is no npm on PATH. Install Node.js")
     try:
         script.cached.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=script.cached.parent) as folder:
-            command = [npm, "pack", "--ignore-scripts", "--loglevel=error", "--fetch-retries=1", wanted]
-            subprocess.run(
-                command,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=timeout_s,
-                check=True,
-            )
-            unpacked = Path(folder, "player.js")
-            with tarfile.open(Path(folder, f"{script.package}-{script.version}.tgz")) as archive:
-                member = archive.extractfile(f"package/{script.member}")
-                assert member, "a regular file"
-                unpacked.write_bytes(member.read())
-            unpacked.replace(script.cached)
-    except subprocess.CalledProcessError as error:
-        cause = " ".join(error.stderr.decode(errors="replace").split()[:30])
+            async with asyncio.timeout(timeout_s):
+                await _pack(wanted, folder)
+            await asyncio.to_thread(_unpack, script, Path(folder))
+    except (NoScriptError, OSError, tarfile.TarError, KeyError) as error:
+        cause = str(error) or f"npm took more than {timeout_s:g} s"
         raise NoScriptError(f"cannot fetch {wanted}: {cause}") from error
-    except (subprocess.TimeoutExpired, OSError, tarfile.TarError, KeyError) as error:
-        raise NoScriptError(f"cannot fetch {wanted}: {error}") from error
     return script.cached
+
+
+async def _pack(wanted: str, folder: str) -> None:
+    npm = shutil.which("npm")
+    if npm is None:
+        raise NoScriptError("there is no npm on PATH. Install Node.js")
+    arguments = ["pack", "--ignore-scripts", "--loglevel=error", "--fetch-retries=1", wanted]
+    process = await asyncio.create_subprocess_exec(
+        npm, *arguments, cwd=folder, stdin=DEVNULL, stdout=DEVNULL, stderr=PIPE
+    )
+    try:
+        _, complaint = await process.communicate()
+    finally:
+        if process.returncode is None:
+            process.kill()
+            await process.wait()
+    if process.returncode:
+        raise NoScriptError(" ".join(complaint.decode(errors="replace").split()[:30]) or "npm failed")
+
+
+def _unpack(script: Script, folder: Path) -> None:
+    with tarfile.open(folder / f"{script.package}-{script.version}.tgz") as archive:
+        member = archive.extractfile(f"package/{script.member}")
+        assert member, "a regular file"
+        (folder / "player.js").write_bytes(member.read())
+    (folder / "player.js").replace(script.cached)
