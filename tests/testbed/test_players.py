@@ -13,10 +13,15 @@ from steadycast.testbed.looping import Programme, received
 from steadycast.testbed.origin import serve_app, serve_origin
 from steadycast.testbed.recording import Recording
 from steadycast.testbed.scripts import NoScriptError, player_script
-from steadycast.testbed.viewer import Viewer
+from steadycast.testbed.viewer import Algorithm, Viewer
 from tests import needs
 
 LATE_S = 4.5  # the third segment comes this long after the first, which is 2.5 s after it is due
+
+
+class Top(Algorithm):
+    def choose(self, segment, bitrates_bps, playback):
+        return len(bitrates_bps) - 1
 
 
 @pytest.fixture
@@ -57,7 +62,7 @@ async def test_the_viewer_stalls_for_a_late_segment_and_says_so(slow_origin):
 
 async def test_the_viewer_keeps_within_its_buffer_and_stops_on_time(programme):
     async with serve_origin(made={"t": programme}) as origin:
-        viewer = Viewer(origin.url + "/t/manifest.mpd", buffer_s=2, algorithm=lambda *given: 1)
+        viewer = Viewer(origin.url + "/t/manifest.mpd", buffer_s=2, algorithm=Top())
         playback = await viewer.watch(duration_s=1.8)
     assert (playback.ended, playback.errors) == (False, [])
     assert 2 <= len(playback.downloads) <= 4

@@ -27,6 +27,7 @@ Kind = Literal["cell", "shared", "separate"]
 _TICK_S = 0.01  # a download's length is right to within this
 _WINDOW_BYTES = 2048  # acknowledged before it is carried, so it is the error in the server's count
 _PACKET_BYTES = 536  # loopback's 64 KB packets would not fit that window
+_READ_BYTES = 1 << 16
 
 
 class Link(Protocol):
@@ -64,8 +65,12 @@ class _Lane(Gate):
 
     async def read(self, upstream: socket.socket) -> bytes:
         # With no credit, one byte is read on loan: that is how the link learns that more is waiting.
-        allowed = max(1, min(int(self.credit_bytes), 4 * _WINDOW_BYTES))
+        allowed = max(1, min(int(self.credit_bytes), _READ_BYTES))
         data = await asyncio.get_running_loop().sock_recv(upstream, allowed)
+        allowed = min(int(self.credit_bytes), _READ_BYTES)
+        with contextlib.suppress(OSError):  # on loopback, each read has already drawn in the next window
+            while len(data) < allowed and (more := upstream.recv(allowed - len(data))):
+                data += more
         if data and hasattr(socket, "TCP_QUICKACK"):  # a delayed ACK would count as time on the link
             upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         self.credit_bytes -= len(data)

@@ -6,7 +6,7 @@ playback = await Viewer(mpd_url, buffer_s=20).watch(duration_s=60)
 import asyncio
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,19 +19,23 @@ from steadycast.dash.mpd import Representation, parse_mpd
 from steadycast.errors import SteadycastError
 from steadycast.testbed.playback import Download, Playback, Stall
 
-# From the next segment's position, the rungs' bitrates and the playback so far, to a rung.
-Algorithm = Callable[[int, Sequence[int], Playback], int]
-
 _ATTEMPTS = 4  # dash.js gives a segment as many
 _RETRY_S = 1.0
+_RECONSIDER_S = 0.5
 _RATE_SAMPLES = 3
 _RATE_MARGIN = 0.9
 
 
-def by_throughput(segment: int, bitrates_bps: Sequence[int], playback: Playback) -> int:
-    """The highest rung that recent downloads would have carried."""
-    budget_bps = _RATE_MARGIN * _recent_bps(playback)
-    return max((rung for rung, bitrate in enumerate(bitrates_bps) if bitrate <= budget_bps), default=0)
+class Algorithm:
+    """A player's own rate adaptation. This one takes the highest rung that recent downloads would carry."""
+
+    def choose(self, segment: int, bitrates_bps: Sequence[int], playback: Playback) -> int:
+        budget_bps = _RATE_MARGIN * _recent_bps(playback)
+        return max((rung for rung, bitrate in enumerate(bitrates_bps) if bitrate <= budget_bps), default=0)
+
+    def reconsider(self, size_bytes: int, elapsed_s: float, playback: Playback) -> int | None:
+        """Called during a download with what has come of it: a rung to start again with, or None."""
+        return None
 
 
 def _recent_bps(playback: Playback) -> float:
@@ -43,13 +47,16 @@ def _recent_bps(playback: Playback) -> float:
 class Viewer:
     """It plays from the first segment's arrival, and asks for the next whenever that would fit `buffer_s`.
 
-    It plays the first video adaptation set of a static MPD, and never abandons a download.
+    It plays the first video adaptation set of a static MPD.
     """
 
     def __init__(
-        self, url: str, *, buffer_s: float = 30, cmcd: bool = True, algorithm: Algorithm = by_throughput
+        self, url: str, *, buffer_s: float = 30, cmcd: bool = True, algorithm: Algorithm | None = None
     ) -> None:
-        self._url, self._capacity_s, self._cmcd, self._algorithm = url, buffer_s, cmcd, algorithm
+        self._url, self._capacity_s, self._cmcd = url, buffer_s, cmcd
+        self._algorithm = algorithm or Algorithm()
+        self._inits: set[str] = set()
+        self._body_bytes = 0  # of the response that is arriving
         self._session_id = str(uuid.uuid4())
         self._seen = Playback()
         self._zero = time.monotonic()
@@ -99,24 +106,41 @@ class Viewer:
         bitrates_bps = [one.bandwidth_bps for one in ladder]
         assert ladder[0].segments and ladder[0].segments.count is not None
         timeline = ladder[0].segments.timeline
-        have_init: set[int] = set()
         for segment in range(ladder[0].segments.count):
             duration_s = timeline.duration_s(segment)
             await asyncio.sleep(self.playback().buffer_s - max(self._capacity_s - duration_s, 0))
-            rung = self._algorithm(segment, bitrates_bps, self.playback())
-            chosen = ladder[rung]
-            if chosen.init and rung not in have_init:
-                await self._fetch(session, chosen.init, self._report("i", chosen, None))
-                have_init.add(rung)
-            locator = chosen.segments.locator(segment) if chosen.segments else None
-            if locator is None:
-                raise SteadycastError(f"Representation {chosen.id} has no segment {segment}")
-            requested_s = self._now_s()
-            response, body = await self._fetch(session, locator, self._report("v", chosen, duration_s))
-            self._arrived(locator.url, response, len(body), requested_s, duration_s)
+            rung: int | None = self._algorithm.choose(segment, bitrates_bps, self.playback())
+            while rung is not None:
+                rung = await self._download(session, ladder[rung], segment, duration_s)
         self._has_all = True
         while not (playback := self.playback()).ended:
             await asyncio.sleep(playback.buffer_s)
+
+    async def _download(
+        self, session: aiohttp.ClientSession, one: Representation, segment: int, duration_s: float
+    ) -> int | None:
+        """None once the segment is here, or the rung for which it was abandoned."""
+        if one.init and one.id not in self._inits:
+            await self._fetch(session, one.init, self._report("i", one, None))
+            self._inits.add(one.id)
+        locator = one.segments.locator(segment) if one.segments else None
+        if locator is None:
+            raise SteadycastError(f"Representation {one.id} has no segment {segment}")
+        requested_s, self._body_bytes = self._now_s(), 0
+        fetch = asyncio.create_task(self._fetch(session, locator, self._report("v", one, duration_s)))
+        try:
+            while not (await asyncio.wait([fetch], timeout=_RECONSIDER_S))[0]:
+                elapsed_s = self._now_s() - requested_s
+                if (
+                    rung := self._algorithm.reconsider(self._body_bytes, elapsed_s, self.playback())
+                ) is not None:
+                    return rung
+        finally:
+            fetch.cancel()
+            await asyncio.gather(fetch, return_exceptions=True)
+        response, body = fetch.result()
+        self._arrived(locator.url, response, len(body), requested_s, duration_s)
+        return None
 
     async def _ladder(self, session: aiohttp.ClientSession) -> tuple[Representation, ...]:
         response, body = await self._fetch(session, Locator(self._url), {})
@@ -169,12 +193,15 @@ class Viewer:
             await asyncio.sleep(_RETRY_S if attempt else 0)
             try:
                 async with session.get(URL(locator.url, encoded=True), headers=headers) as response:
-                    body = await response.read()
+                    chunks, self._body_bytes = [], 0
+                    async for chunk in response.content.iter_any():
+                        chunks.append(chunk)
+                        self._body_bytes += len(chunk)
             except aiohttp.ClientError as error:
                 cause = str(error) or type(error).__name__
                 continue
             if response.ok:
-                return response, body
+                return response, b"".join(chunks)
             cause = f"status {response.status}"
             if response.status < 500:
                 break

@@ -1,0 +1,91 @@
+"""Fits the testbed's players to a scenario, and turns what they saw into sessions."""
+
+import math
+import operator
+from collections.abc import Sequence
+
+from steadycast.errors import SteadycastError
+from steadycast.replay.policy import UPCOMING_SEGMENTS, Abandoning, Download, Policy, Request
+from steadycast.replay.records import SegmentRecord, Session
+from steadycast.replay.scenario import Scenario, ViewerPlan
+from steadycast.testbed.looping import received
+from steadycast.testbed.playback import Playback
+from steadycast.testbed.scripts import PlayerName
+from steadycast.testbed.viewer import Algorithm
+
+
+class PolicyAlgorithm(Algorithm):
+    """Runs one of the simulator's client-side policies in a built-in viewer."""
+
+    def __init__(self, policy: Policy, plan: ViewerPlan, scenario: Scenario) -> None:
+        self._policy, self._curves, self._scenario = policy, plan.curves, scenario
+        self._request: Request | None = None
+        self._rung = 0
+
+    def choose(self, segment: int, bitrates_bps: Sequence[int], playback: Playback) -> int:
+        if playback.downloads:
+            last = playback.downloads[-1]
+            self._policy.delivered(Download(self._rung, last.size_bytes, last.finished_s - last.requested_s))
+        curves, last_rung = self._curves, self._rung if segment else None
+        upcoming = tuple(filter(None, map(curves.curve, range(segment, segment + UPCOMING_SEGMENTS))))
+        capacity_s = self._scenario.buffer_s
+        self._request = Request(segment, playback.buffer_s, capacity_s, curves.rungs, upcoming, last_rung)
+        rung, forced = self._policy.choose(self._request), self._scenario.first_rung
+        return self._take(rung if segment or forced is None else forced, len(bitrates_bps))
+
+    def reconsider(self, size_bytes: int, elapsed_s: float, playback: Playback) -> int | None:
+        if not (isinstance(self._policy, Abandoning) and self._request and playback.downloads):
+            return None
+        rung = self._policy.abandon(
+            self._request, Download(self._rung, size_bytes, elapsed_s), playback.buffer_s
+        )
+        return None if rung is None else self._take(rung, self._rung)
+
+    def _take(self, rung: int, limit: int) -> int:
+        if not hasattr(rung, "__index__") or not 0 <= rung < limit:
+            raise SteadycastError(f"the policy chose {rung!r}, which is not a rung below {limit}")
+        self._rung = operator.index(rung)
+        return self._rung
+
+
+def player_config(name: PlayerName, plan: ViewerPlan, scenario: Scenario, proxied: bool) -> dict[str, object]:
+    """The player's defaults, but for the scenario's buffer, and CMCD where the MPD cannot switch it on."""
+    # Both ask for a segment while the buffer is below their goal, so it peaks a segment higher.
+    segment_s = max(curve.duration_s for curve in plan.title.segments)
+    goal_s = max(scenario.buffer_s - segment_s, segment_s)
+    if name == "shaka":
+        return {"streaming": {"bufferingGoal": goal_s}, "cmcd": {"enabled": proxied and scenario.cmcd}}
+    goals = ("bufferTimeDefault", "bufferTimeAtTopQuality", "bufferTimeAtTopQualityLongForm")
+    return {"streaming": {"buffer": dict.fromkeys(goals, math.ceil(goal_s))}}
+
+
+def session_of(plan: ViewerPlan, playback: Playback) -> Session:
+    records, stalls = [], list(playback.stalls)
+    for segment, rung, download in received(playback):
+        curve = plan.curves.curve(segment)
+        assert curve, "a programme is no longer than its viewer's curves"
+        waited = [stall for stall in stalls if stall.start_s < download.finished_s]
+        del stalls[: len(waited)]
+        records.append(
+            SegmentRecord(
+                segment,
+                rung,
+                plan.title.rungs[rung].bitrate_bps,
+                download.size_bytes,
+                curve.duration_s,
+                curve.quality[rung],
+                plan.arrive_s + download.requested_s,
+                plan.arrive_s + download.finished_s,
+                max(download.media_start_s + curve.duration_s - download.position_s, 0.0),
+                sum(stall.duration_s for stall in waited),
+            )
+        )
+    return Session(
+        plan.title.name,
+        plan.trace.name,
+        tuple(records),
+        playback.elapsed_s if playback.startup_s is None else playback.startup_s,
+        playback.position_s,
+        playback.stall_s,
+        len(playback.stalls),
+    )
