@@ -53,8 +53,13 @@ def fill_template(template: str, number: int = 0, time: int = 0) -> str:
     return _IDENTIFIER.sub(lambda match: values.get(match[1], match[0]).zfill(int(match[2] or 0)), template)
 
 
-def same_resource(asked: str, url: str) -> bool:
-    """Whether a player that asks for `asked` means `url`. Players escape URLs and add to their queries."""
+def same_file(asked: str, url: str) -> bool:
+    """Whether two URLs differ only in escaping and query, both of which players change."""
+    return unquote(without_query(asked)) == unquote(without_query(url))
+
+
+def starts_with_url(asked: str, url: str) -> bool:
+    """Whether `asked` is `url` with, at most, more query parameters."""
     asked, url = unquote(asked), unquote(url)
     return asked.startswith(url) and asked[len(url) : len(url) + 1] in ("", "?", "&")
 
@@ -84,12 +89,14 @@ class Segments:
         return self.listed[position] if 0 <= position < len(self.listed) else None
 
     def position(self, url: str, first_byte: int = 0) -> int | None:
-        """Which segment a request is for, or None. A template's answer may lie outside the timeline."""
+        """Which segment a request is for, or None. A template's answer may lie outside the timeline.
+
+        A query counts only where it tells segments apart, since signatures in it get renewed.
+        """
         if not self.template:
-            for position in self._positions.get((unquote(without_query(url)), first_byte), ()):
-                if same_resource(url, self.listed[position].url):
-                    return position
-            return None
+            found = self._positions.get((unquote(without_query(url)), first_byte), [])
+            exact = (position for position in found if starts_with_url(url, self.listed[position].url))
+            return found[0] if len(found) == 1 else next(exact, None)
         if not (match := self._pattern.fullmatch(unquote(url))):
             return None
         if self.by_number:
@@ -109,12 +116,14 @@ class Segments:
 
     @cached_property
     def _pattern(self) -> re.Pattern[str]:
+        path, _, query = self.template.partition("?")
+        template = self.template if "$Number" in query or "$Time" in query else path
         pattern, at = "", 0
-        for match in _IDENTIFIER.finditer(self.template):
-            pattern += re.escape(unquote(self.template[at : match.start()]))
+        for match in _IDENTIFIER.finditer(template):
+            pattern += re.escape(unquote(template[at : match.start()]))
             name, at = match[1], match.end()
             if name not in ("Number", "Time"):
                 pattern += re.escape(match[0] if name else "$")
             else:
                 pattern += f"0*(?P={name})" if f"<{name}>" in pattern else rf"(?P<{name}>[0-9]{{1,99}})"
-        return re.compile(pattern + re.escape(unquote(self.template[at:])) + r"(?:[?&].*)?", re.DOTALL)
+        return re.compile(pattern + re.escape(unquote(template[at:])) + r"(?:[?&].*)?", re.DOTALL)

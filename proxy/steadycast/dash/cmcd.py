@@ -76,4 +76,4 @@ def _video_number(value: object, most: int) -> float | None:
 
 def cmsd_dynamic(max_bitrate_kbps: int) -> str:
     """The CMSD-Dynamic member that caps video plus audio."""
-    return http_sf.ser([("steadycast", {"mb": max_bitrate_kbps})])
+    return f'"steadycast";mb={max_bitrate_kbps}'

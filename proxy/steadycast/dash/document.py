@@ -63,7 +63,7 @@ def parse_document(data: bytes) -> Element:
     except (etree.XMLSyntaxError, UnicodeError) as error:
         raise MpdError(f"the MPD is not well-formed XML: {error}") from None
     dtd = root.getroottree().docinfo.internalDTD
-    if dtd is not None and any(True for _ in dtd.iterentities()):  # type: ignore[attr-defined]
+    if dtd is not None and any(True for _ in dtd.iterentities()):  # type: ignore[union-attr]
         raise MpdError("the MPD declares XML entities, which are never expanded")
     if name_of(root) != "MPD":
         raise MpdError(f"this is not an MPD: its root element is {name_of(root)}")
@@ -120,8 +120,8 @@ class Inherited:
     def error(self, attribute: str, problem: str) -> MpdError:
         owner = self.owner(attribute)
         element = self.elements[0] if owner is None else owner
-        value = self.text(attribute)[:60]
-        return MpdError(f"line {element.sourceline}: {name_of(element)}@{attribute} {problem} ({value!r})")
+        value = "" if owner is None else f" ({self.text(attribute)[:60]!r})"
+        return MpdError(f"line {element.sourceline}: {name_of(element)}@{attribute} {problem}{value}")
 
     def integer(self, attribute: str, default: int, least: int = 0) -> int:
         if not (match := self._match(attribute, _INTEGER, "a whole number")):

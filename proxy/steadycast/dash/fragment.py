@@ -20,7 +20,7 @@ _ENCRYPTION = (b"senc", b"saiz", b"saio")
 _KEPT = (b"sdtp", b"sbgp", b"sgpd")  # these count samples, and know nothing of bytes or ticks
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Conversion:
     """From the track that a segment was made for, to the track whose init segment the player holds."""
 

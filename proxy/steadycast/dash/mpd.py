@@ -50,6 +50,7 @@ class AdaptationSet:
     encrypted: bool = False
     trick_mode: bool = False
     unaligned: bool = False  # the MPD says outright that segments are not aligned
+    fixed_addressing: bool = False  # live, or inherited from the period: it cannot be replaced by a template
     problem: str = ""  # why the set could not be read
 
     @property
@@ -82,10 +83,12 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
     for at, (period, duration_s) in enumerate(zip(periods, _durations_s(root, periods), strict=True)):
         period_id = _unique(period.get("id") or (live and period.get("start")) or str(at), at, period_ids)
         reader = _PeriodReader(period, base_of(period, base_url, reachable), duration_s, reachable)
+        fixed = live or bool(addressing_in(period))
         set_ids: set[str] = set()
         for set_at, element in enumerate(children(period, "AdaptationSet")):
             set_id = _unique(element.get("id") or str(set_at), set_at, set_ids)
-            sets.append(reader.read(element, AdaptationSet(at, set_at, period_id, set_id, _kind(element))))
+            named = AdaptationSet(at, set_at, period_id, set_id, _kind(element), fixed_addressing=fixed)
+            sets.append(reader.read(element, named))
     update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
     return Mpd(url, live, float(update_period_s or 0), tuple(sets))
 

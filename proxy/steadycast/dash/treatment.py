@@ -9,7 +9,7 @@ from steadycast.dash.limits import MAX_RUNGS
 from steadycast.dash.mpd import AdaptationSet, Reachable, Representation
 from steadycast.dash.timeline import Timeline
 from steadycast.dash.track import FAMILIES, HDR_TRANSFERS, Track
-from steadycast.dash.urls import split
+from steadycast.dash.urls import host_of
 
 # Rungs with different timescales round the same instant differently. No frame is this short.
 _ALIGNED_WITHIN_S = Fraction(1, 250)
@@ -62,11 +62,10 @@ def _unsteerable(one: AdaptationSet, reachable: Reachable) -> Verdict | None:
     for rung in rungs:
         if rung.segments is None and (rung.index is None or "mp4" not in rung.mime_type):
             return _pass("no_index", f"Representation {rung.id} is one file with no MP4 segment index")
-        if rung.segments and not rung.segments.timeline.runs:
+        if rung.segments and (not rung.segments.timeline.runs or rung.segments.count == 0):
             return _pass("empty", f"Representation {rung.id} has no segments")
         if (url := next((url for url in urls_of(rung) if not reachable(url)), None)) is not None:
-            host = split(url)[1].rpartition("@")[2].lstrip("/")
-            return _pass("other_host", f"its media is outside the configured origins, on {host or 'no host'}")
+            return _pass("other_host", f"its media is outside the configured origins, on {host_of(url)}")
     return None
 
 
@@ -96,6 +95,10 @@ def _unswitchable(one: AdaptationSet) -> Verdict | None:
         return _hint("mixed_pictures", "the rungs differ in bit depth, chroma format or HDR type")
     if any(rung.init is None for rung in rungs):
         return _hint("no_init", "a Representation has no init segment")
+    if any(rung.init and rung.init.byte_range and not _has_ranges(rung) for rung in rungs):
+        return _hint("no_init", "an init segment is a byte range, while the media segments are files")
+    if one.fixed_addressing and any(map(_has_ranges, rungs)):
+        return _hint("byte_ranges", "byte ranges that are live, or declared for the whole period, must stay")
     if any(rung.start_with_sap > 2 for rung in rungs):
         return _hint("open_gop", "segments do not start with a closed group of pictures")
     if one.unaligned:
@@ -103,6 +106,10 @@ def _unswitchable(one: AdaptationSet) -> Verdict | None:
     if all(rung.segments for rung in rungs) and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
         return _hint("unaligned", "segments start at different times in different rungs")
     return None
+
+
+def _has_ranges(rung: Representation) -> bool:
+    return rung.segments is None or any(one.byte_range for one in rung.segments.listed[:1])
 
 
 def _declared_picture(rung: Representation) -> tuple[str, str]:

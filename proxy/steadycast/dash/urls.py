@@ -46,6 +46,11 @@ def _without_dots(path: str) -> str:
     return "/".join(kept)
 
 
+def host_of(url: str) -> str:
+    """For messages: no password, path or query."""
+    return split(url)[1].rpartition("@")[2].lstrip("/") or "no host"
+
+
 def without_query(url: str) -> str:
     return url.partition("?")[0]
 

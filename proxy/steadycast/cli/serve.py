@@ -1,0 +1,130 @@
+"""`steadycast serve`."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steadycast.errors import SteadycastError
+
+if TYPE_CHECKING:
+    from steadycast.server.settings import Settings
+
+_log = logging.getLogger("steadycast")
+
+
+def _option(text: str, metavar: str, *names: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(*names, help=text, metavar=metavar, show_default=False)
+    return option
+
+
+def command(
+    origin: Annotated[
+        str | None, _option("The content server. /a/b.mpd on the proxy is URL/a/b.mpd there.", "URL")
+    ] = None,
+    listen: Annotated[
+        str | None, _option("Where players connect. Default 127.0.0.1:8080.", "HOST:PORT")
+    ] = None,
+    admin: Annotated[
+        str | None, _option("/metrics, /healthz and the status page. Default 127.0.0.1:9464.", "HOST:PORT")
+    ] = None,
+    config: Annotated[Path | None, _option("A TOML file of settings (or STEADYCAST_CONFIG).", "FILE")] = None,
+    policy: Annotated[str | None, _option("avr (the default), avr-paper or avr-solo.", "NAME")] = None,
+    extra_origin: Annotated[
+        list[str] | None, _option("Another server that MPDs may point to. Repeat it for more.", "URL")
+    ] = None,
+    decision_log: Annotated[
+        str | None, _option("Append every decision and its reasons as JSON.", "FILE")
+    ] = None,
+    export_traces: Annotated[
+        str | None, _option("Write each group's throughput as a trace.", "FOLDER")
+    ] = None,
+    trace: Annotated[
+        Path | None, _option("Make all players share a link that follows this trace.", "FILE")
+    ] = None,
+    trace_unit: Annotated[str | None, _option("The trace's unit, where it is ambiguous.", "UNIT")] = None,
+    log_level: Annotated[str | None, _option("debug, info (the default), warning or error.", "LEVEL")] = None,
+    set_: Annotated[
+        list[str] | None,
+        _option("Any setting, such as cache.size_mb=1024. Repeat it for more.", "KEY=VALUE", "--set"),
+    ] = None,
+    list_settings: Annotated[
+        bool, typer.Option("--list-settings", help="Print every setting as a TOML file, and stop.")
+    ] = False,
+) -> None:
+    """Run the proxy in front of a content server.
+
+    Flags win over STEADYCAST_* variables, which win over the settings file. SIGINT or SIGTERM stops it once
+    open responses have finished.
+    """
+    from steadycast.server.config import Given, example_file, load_settings
+
+    if list_settings:
+        print(example_file(), end="")
+        return
+    named = {
+        "origin": ("--origin", origin),
+        "listen": ("--listen", listen),
+        "admin": ("--admin", admin),
+        "control.policy": ("--policy", policy),
+        "extra_origins": ("--extra-origin", extra_origin),
+        "decision_log": ("--decision-log", decision_log),
+        "export_traces": ("--export-traces", export_traces),
+        "log_level": ("--log-level", log_level),
+    }
+    flags = {}
+    for assignment in set_ or ():
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise SteadycastError(f"--set takes KEY=VALUE, such as cache.size_mb=1024, not {assignment!r}")
+        flags[key.strip()] = Given(value, "--set")
+    flags |= {key: Given(value, flag) for key, (flag, value) in named.items() if value is not None}
+    if config is None and (from_environment := os.environ.get("STEADYCAST_CONFIG")):
+        config = Path(from_environment)
+    settings = load_settings(config, os.environ, flags)
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
+    _log.setLevel(settings.log_level.upper())
+    _allow_many_files()
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        runner.run(_serve(settings, trace, trace_unit))
+
+
+def _allow_many_files() -> None:
+    """Each viewer takes a descriptor or two, and the usual soft limit is 1,024."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
+
+
+async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
+    from steadycast.server.running import running
+
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def on_signal(number: int) -> None:
+        stop.set()
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the drain
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with contextlib.suppress(NotImplementedError):
+            loop.add_signal_handler(number, on_signal, number)
+    async with contextlib.AsyncExitStack() as stack:
+        server = await stack.enter_async_context(running(settings))
+        url = server.url
+        gc.freeze()  # or each full collection would walk every imported module, and hold up the loop
+        _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
+        await stop.wait()
+        _log.info("stopping once open responses have finished")

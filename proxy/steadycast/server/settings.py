@@ -1,0 +1,173 @@
+"""Every setting of `steadycast serve`. `config` reads them from flags, the environment and a file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
+
+from steadycast.control import ControlSettings
+from steadycast.dash.treatment import Treatment
+from steadycast.dash.urls import sendable
+from steadycast.quality.settings import MeasureSettings
+
+FORMAT_VERSION = 1
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Endpoint":
+        match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):([0-9]{1,5})", text)
+        if not match or int(match[3]) > 65535:
+            raise ValueError("must be HOST:PORT, such as 127.0.0.1:8080 or [::1]:8080")
+        return cls(match[1] or match[2] or "0.0.0.0", int(match[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _check_endpoint(text: str) -> str:
+    return str(Endpoint.parse(text))
+
+
+def _check_url(text: str) -> str:
+    parts = urlsplit(text)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("must be an http:// or https:// URL, such as https://cdn.example.com/video")
+    if re.search(r"[?#\s]", text) or "@" in parts.netloc:
+        raise ValueError("must have no query, fragment, spaces or password")
+    if parts.path.lower().endswith(".mpd"):
+        raise ValueError("must be a server or a folder; players add the MPD's path to the proxy's address")
+    return sendable(text).rstrip("/")
+
+
+def _check_pattern(text: str) -> str:
+    try:
+        re.compile(text)
+    except re.error as error:
+        raise ValueError(f"is not a regular expression: {error}") from None
+    return text
+
+
+ListenAddress = Annotated[str, AfterValidator(_check_endpoint)]
+BaseUrl = Annotated[str, AfterValidator(_check_url)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class GroupSettings(_Table):
+    by: Literal["one", "address", "url"] = Field(
+        default="one",
+        description="Who shares a link: everyone, each address prefix, or each `?group=` of the MPD's URL.",
+    )
+    ipv4_prefix: int = Field(default=24, ge=0, le=32, description="Prefix length that makes an IPv4 group.")
+    ipv6_prefix: int = Field(default=56, ge=0, le=128, description="Prefix length that makes an IPv6 group.")
+    observe: tuple[str, ...] = Field(
+        default=(), description="Groups whose players choose for themselves and are only scored."
+    )
+    observe_share: float = Field(
+        default=0.0, ge=0, le=1, description="Share of all groups, picked by a hash of the name, to observe."
+    )
+
+
+class SteerRule(_Table):
+    user_agent: Annotated[str, AfterValidator(_check_pattern)]
+    treatment: Treatment
+
+
+class SteerSettings(_Table):
+    default: Treatment = Field(
+        default=Treatment.SWITCH, description="The strongest treatment to use: switch, hint, observe or pass."
+    )
+    rules: tuple[SteerRule, ...] = Field(
+        # VLC loses about a second of picture at each change of resolution inside one Representation.
+        default=(SteerRule(user_agent="VLC/", treatment=Treatment.HINT),),
+        description="`{user_agent, treatment}` tables. The first whose regular expression is found wins.",
+    )
+    allow_query: bool = Field(default=True, description="Let `?steer=` on the MPD's URL pick the treatment.")
+    ask_for_cmcd: bool = Field(default=True, description="Ask players, in the MPD, to report their buffers.")
+    link_estimate: Literal["kernel", "portable", "reported"] = Field(
+        default="kernel",
+        description="Throughput from TCP counters (Linux; elsewhere it is portable), from timed writes, "
+        "or from CMCD alone (behind a CDN).",
+    )
+
+
+class CacheSettings(_Table):
+    size_mb: float = Field(
+        default=512, ge=0, description="Memory for origin responses, in MB. 0 turns it off."
+    )
+    max_object_mb: float = Field(default=32, gt=0, description="A larger response is streamed and not kept.")
+    default_ttl_s: float = Field(
+        default=120, ge=0, description="How long media stays fresh when the origin does not say."
+    )
+
+
+class LimitSettings(_Table):
+    viewers: int = Field(default=20_000, ge=1, description="Viewers steered at once. More play unsteered.")
+    titles: int = Field(default=2_000, ge=1, description="Video ladders being watched. More play unsteered.")
+    origin_connections: int = Field(default=4_096, ge=1, description="Open connections to origins.")
+    origin_timeout_s: float = Field(
+        default=8, gt=0, description="Longest silence from an origin. Shaka Player gives up after 10 s."
+    )
+    send_timeout_s: float = Field(default=60, gt=0, description="Longest that a player may read nothing.")
+    drain_s: float = Field(default=10, ge=0, description="How long responses may finish after SIGTERM.")
+
+
+class TlsSettings(_Table):
+    certificate: Path | None = Field(default=None, description="PEM chain with which to serve players HTTPS.")
+    key: Path | None = Field(default=None, description="Its private key, unless that is in the same file.")
+    origin_ca: Path | None = Field(default=None, description="PEM authorities to trust for origins, as well.")
+
+    @model_validator(mode="after")
+    def _key_has_certificate(self) -> Self:
+        if self.key and not self.certificate:
+            raise ValueError("key is set, but certificate is not")
+        return self
+
+
+class Settings(_Table):
+    version: Literal[1] = Field(default=1, description="The version of the file's format.")
+    origin: BaseUrl = Field(description="The content server. `/a/b.mpd` on the proxy is `ORIGIN/a/b.mpd`.")
+    extra_origins: tuple[BaseUrl, ...] = Field(
+        default=(), description="Other servers or folders that MPDs and redirects may send the proxy to."
+    )
+    listen: ListenAddress = Field(default="127.0.0.1:8080", description="Where players connect.")
+    admin: ListenAddress = Field(
+        default="127.0.0.1:9464", description="Where metrics and the status page are."
+    )
+    admin_token: str | None = Field(
+        default=None, min_length=8, repr=False, description="Required on the admin port, but for /healthz."
+    )
+    public_url: BaseUrl | None = Field(
+        default=None, description="This instance's URL in rewritten MPDs. Default: from the Host header."
+    )
+    fallback_url: BaseUrl | None = Field(
+        default=None, description="A second BaseURL, such as a balancer, for when this instance is gone."
+    )
+    trusted_proxies: tuple[IPvAnyNetwork, ...] = Field(
+        default=(), description="Networks whose X-Forwarded-For is believed."
+    )
+    cors_origins: tuple[str, ...] = Field(
+        default=("*",), description="Web origins that may play. Those named outright may also send cookies."
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info", description="The least important messages to log."
+    )
+    decision_log: Path | None = Field(default=None, description="File to append every decision to, as JSON.")
+    export_traces: Path | None = Field(
+        default=None, description="Folder in which to write each group's throughput, as a trace for `replay`."
+    )
+    control: ControlSettings = Field(default_factory=ControlSettings)
+    groups: GroupSettings = Field(default_factory=GroupSettings)
+    steer: SteerSettings = Field(default_factory=SteerSettings)
+    measure: MeasureSettings = Field(default_factory=MeasureSettings)
+    cache: CacheSettings = Field(default_factory=CacheSettings)
+    limits: LimitSettings = Field(default_factory=LimitSettings)
+    tls: TlsSettings = Field(default_factory=TlsSettings)

@@ -1,0 +1,307 @@
+"""The switch treatment: whichever rung was chosen, made decodable under the init segment that was shown."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from steadycast.control import Decision, Mode, Viewer
+from steadycast.dash.addressing import Locator
+from steadycast.dash.boxes import Buffer
+from steadycast.dash.limits import MAX_HEADER_BOX_BYTES, Mp4Error
+from steadycast.dash.splice import Splicer
+from steadycast.dash.track import switchable_init
+from steadycast.dash.treatment import Treatment, Verdict
+from steadycast.dash.urls import sendable
+from steadycast.server import ranges
+from steadycast.server.answer import Answer, OriginError, Reader
+from steadycast.server.exchange import Exchange, cut
+from steadycast.server.headers import Cors
+from steadycast.server.ladder import Copy, Spot
+from steadycast.server.sessions import Binding, Session
+from steadycast.server.steering import Steering
+from steadycast.server.tally import Tally
+from steadycast.server.upstream import Upstream
+
+# A segment that arrives within this time is checked whole before any of it is sent, so that a bad one can
+# still give way to another rung. A slower one is streamed.
+_READ_AHEAD_S = 0.5
+_READ_AHEAD_BYTES = 2**21  # of a body that no cache accounts for
+_MAX_RANGED_BYTES = 2**26
+_MAX_HOLD_S = 4.0
+_ATTEMPTS = 4
+_AVOID_S = 20.0
+_RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
+_REMEMBERED_SEGMENTS = 16  # for Range requests
+_PART_OVERHEAD_BYTES = 200
+
+_OPEN_GOP = Verdict(Treatment.HINT, "open_gop", "a segment needs the one before it in the same rung")
+
+
+class NoRungError(Exception):
+    """No rung could be rewritten, but the origin's own answer may still play."""
+
+
+@dataclass(slots=True)
+class _Body:
+    """A rewritten segment: whole, or begun and with a reader for the rest."""
+
+    answer: Answer  # held so that its memory stays accounted for
+    parts: list[Buffer] = field(default_factory=list)
+    size_bytes: int = 0
+    origin_bytes: int = 0
+    independent: bool = True
+    rest: tuple[Reader, Splicer] | None = None
+
+
+class Switching:
+    def __init__(self, upstream: Upstream, steering: Steering, cors: Cors, tally: Tally) -> None:
+        self._upstream = upstream
+        self._steering = steering
+        self._cors = cors
+        self._tally = tally
+
+    async def init(self, exchange: Exchange, session: Session, binding: Binding, spot: Spot) -> None:
+        locator = Locator(sendable(spot.url)) if spot.url else binding.ladder.rungs[spot.rung].init
+        assert locator, "a switched set has init segments"
+        with await self._upstream.open(locator, exchange.asker) as reader:
+            data = await reader.read_all(MAX_HEADER_BOX_BYTES)
+        try:
+            data = switchable_init(data)
+        except Mp4Error as error:
+            raise NoRungError(str(error)) from None
+        lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
+            exchange, reader.answer
+        )
+        if span := ranges.select(exchange.headers.get("Range", ""), len(data)):
+            await exchange.send(
+                "switched", 206, lines + ranges.content_range(*span, len(data)), cut([data], *span)
+            )
+        else:
+            await exchange.send("switched", 200, lines, [data])
+
+    async def segment(self, exchange: Exchange, session: Session, binding: Binding, spot: Spot) -> None:
+        """Find the viewer, choose, fetch and adapt, send, record."""
+        ladder, steering, now_s = binding.ladder, self._steering, exchange.began_s
+        title, segment = ladder.title, spot.segment
+        assert title is not None
+        session.viewer_id = binding.viewer_id
+        viewer = None
+        if spot.time_s is not None:
+            viewer = steering.viewer(now_s, session, Mode.STEERED, exchange.cmcd())
+        allowed = self._allowed(binding, spot, session, now_s)
+        wanted_range = exchange.headers.get("Range", "")
+        resumes = bool(wanted_range) and wanted_range != ranges.WHOLE
+        earlier = binding.sent.get(segment)
+        if earlier is not None and not resumes and segment not in list(binding.sent)[-_RETRY_SEGMENTS:]:
+            earlier = None
+        decision, held_s = None, 0.0
+        if earlier in allowed:
+            rung = earlier
+        else:
+            decision = steering.choose(now_s, viewer, title, segment, allowed)
+            if decision is not None and decision.hold_s:
+                decision = await self._hold(exchange, viewer, binding, spot, allowed, decision)
+                held_s = time.monotonic() - now_s
+            rung = (
+                decision.rung
+                if decision
+                else binding.last_rung
+                if binding.last_rung in allowed
+                else allowed[0]
+            )
+
+        copy = ladder.copy(spot, rung)
+        body = self._cached(exchange, copy) if copy else None
+        if copy is None or body is None or not body.independent:
+            rung, copy, body = await self._fetch(exchange, binding, spot, rung, allowed, whole=resumes)
+        binding.sent.pop(segment, None)
+        binding.sent[segment] = binding.last_rung = rung
+        if len(binding.sent) > _REMEMBERED_SEGMENTS:
+            del binding.sent[next(iter(binding.sent))]
+        if decision is not None and steering.journal.logs_decisions:
+            steering.journal.decided(session, ladder, segment, decision, rung, held_s)
+        if spot.time_s is not None:
+            steering.served(now_s, title, segment, rung, body.origin_bytes)
+
+        # The rest of another rung's bytes would be no use, so a range that cannot be matched gets the whole.
+        if resumes and rung != earlier and not wanted_range.startswith(ranges.WHOLE):
+            wanted_range = ""
+        self._tally.first_byte_s.observe(time.monotonic() - now_s - held_s)
+        await self._send(exchange, viewer, binding, spot, rung, copy, body, wanted_range)
+
+    def _allowed(self, binding: Binding, spot: Spot, session: Session, now_s: float) -> tuple[int, ...]:
+        if spot.time_s is None:
+            return (spot.rung,)
+        if not binding.allowed or binding.allowed[-1] != spot.rung:
+            binding.allowed = binding.ladder.behind(session.ticket.caps, spot.rung)
+        if not binding.avoided:
+            return binding.allowed
+        binding.avoided = {rung: until_s for rung, until_s in binding.avoided.items() if until_s > now_s}
+        return tuple(rung for rung in binding.allowed if rung not in binding.avoided) or binding.allowed
+
+    async def _hold(
+        self,
+        exchange: Exchange,
+        viewer: Viewer | None,
+        binding: Binding,
+        spot: Spot,
+        allowed: tuple[int, ...],
+        decision: Decision | None,
+    ) -> Decision | None:
+        title, until_s = binding.ladder.title, exchange.began_s + _MAX_HOLD_S
+        while title and decision and decision.hold_s and (left_s := until_s - time.monotonic()) > 0:
+            await asyncio.sleep(wait_s := min(decision.hold_s, left_s))
+            self._tally.held_s += wait_s
+            decision = self._steering.choose(time.monotonic(), viewer, title, spot.segment, allowed)
+        return decision
+
+    def _cached(self, exchange: Exchange, copy: Copy) -> _Body | None:
+        answer = self._upstream.fresh(copy.key, exchange.asker, exchange.began_s)
+        if answer is None or (done := answer.derived.get(copy.conversion)) is None:
+            return None
+        self._tally.cache_lookups["hit"] += 1
+        return _Body(answer, *done)
+
+    async def _fetch(
+        self,
+        exchange: Exchange,
+        binding: Binding,
+        spot: Spot,
+        first: int,
+        allowed: tuple[int, ...],
+        whole: bool,
+    ) -> tuple[int, Copy, _Body]:
+        """The chosen rung, or else the nearest that works: lower ones first, and the shown one at the end."""
+        ladder, last = binding.ladder, binding.last_rung
+        others = sorted(set(allowed) - {first, spot.rung}, key=lambda rung: (rung > first, abs(rung - first)))
+        queue = list(dict.fromkeys([first, *others[: _ATTEMPTS - 2], spot.rung]))
+        failed: dict[int, Exception] = {}
+        while queue:
+            if (copy := ladder.copy(spot, rung := queue.pop(0))) is None:
+                continue
+            try:
+                body = await self._load(exchange, copy, ladder.live, whole or not exchange.wants_body)
+            except (OriginError, Mp4Error) as error:
+                failed[rung] = error
+                if isinstance(error, OriginError) and error.status == 504:
+                    binding.avoided[rung] = time.monotonic() + _AVOID_S
+                    raise  # the player has waited long enough, and its retry gets another rung
+                continue
+            follows = spot.segment - 1 in binding.sent
+            if not body.independent and follows and last is not None and last not in (rung, *failed):
+                if body.rest:
+                    body.answer.leave(body.rest[0])
+                ladder.demoted = _OPEN_GOP
+                self._tally.fallback(
+                    "open_gop", f"{ladder.mpd_url}: {_OPEN_GOP.reason}; new viewers get hints"
+                )
+                queue, last = [last, rung], None
+                continue
+            for bad, why in failed.items():
+                binding.avoided[bad] = time.monotonic() + _AVOID_S
+                self._tally.fallback(
+                    "rung_failed", f"{ladder.mpd_url}: Representation {ladder.rungs[bad].id}: {why}"
+                )
+            return rung, copy, body
+        reason = failed.get(spot.rung) or OriginError("there is no such segment", 404)
+        if isinstance(reason, OriginError) and not reason.elsewhere:
+            raise reason
+        ladder.demoted = Verdict(
+            Treatment.HINT, "unspliced", f"its segments could not be rewritten: {reason}"
+        )
+        raise NoRungError(str(reason))
+
+    async def _load(self, exchange: Exchange, copy: Copy, live: bool, whole: bool) -> _Body:
+        reader = await self._upstream.open(copy.locator, exchange.asker)
+        answer, body = reader.answer, None
+        try:
+            if done := answer.derived.get(copy.conversion):
+                return _Body(answer, *done)
+            byte_range = copy.locator.byte_range
+            splicer = Splicer(copy.conversion, byte_range[0] if byte_range else 0)
+            body = _Body(answer)
+            # A live segment of unknown length is still being encoded, and every chunk is due at once.
+            until_s = 0.0 if live and answer.length is None else time.monotonic() + _READ_AHEAD_S
+            while chunk := await reader.read():
+                body.origin_bytes += len(chunk)
+                body.parts += splicer.feed(chunk)
+                large = (
+                    body.origin_bytes > (_MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES)
+                    and not answer.kept
+                )
+                late = not whole and time.monotonic() > until_s
+                if splicer.started and (large or (late and not answer.complete)):
+                    body.rest = reader, splicer
+                    break
+            else:
+                splicer.finish()
+            body.size_bytes, body.independent = sum(map(len, body.parts)), splicer.independent
+            if body.rest:
+                plain = answer.status == 200 and not byte_range and "Content-Encoding" not in answer.headers
+                body.origin_bytes = copy.locator.size_bytes or (plain and answer.length) or 0
+            elif answer.kept and answer.complete and answer.account(_own_bytes(body, answer)):
+                answer.derived[copy.conversion] = (
+                    body.parts,
+                    body.size_bytes,
+                    body.origin_bytes,
+                    body.independent,
+                )
+            return body
+        except Mp4Error:
+            self._upstream.cache.forget(copy.key)
+            raise
+        finally:
+            if body is None or body.rest is None:
+                answer.leave(reader)
+
+    async def _send(
+        self,
+        exchange: Exchange,
+        viewer: Viewer | None,
+        binding: Binding,
+        spot: Spot,
+        rung: int,
+        copy: Copy,
+        body: _Body,
+        wanted_range: str,
+    ) -> None:
+        title, status = binding.ladder.title, 200
+        parts, size_bytes = body.parts, body.size_bytes
+        lines = copy.lines + self._origin_lines(exchange, body.answer)
+        if wanted_range and not body.rest and (span := ranges.select(wanted_range, size_bytes)):
+            lines += ranges.content_range(*span, size_bytes)
+            title = title if span[1] == size_bytes - 1 else None  # it counts as played once its end is sent
+            status, parts, size_bytes = 206, cut(parts, *span), span[1] - span[0] + 1
+        expected_bytes = max(size_bytes, body.origin_bytes) if body.rest else size_bytes
+        transfer = None
+        if exchange.wants_body:
+            transfer = self._steering.begin(viewer, expected_bytes, title, spot.segment, rung)
+        exchange.start("switched", status, lines, None if body.rest else size_bytes, transfer)
+        if body.rest is None:
+            await exchange.write(parts, size_bytes)
+        else:
+            with body.rest[0] as reader:
+                try:
+                    await exchange.write(parts, size_bytes)
+                    parts.clear()
+                    while exchange.wants_body and (chunk := await reader.read()):
+                        parts = body.rest[1].feed(chunk)
+                        await exchange.write(parts, sum(map(len, parts)))
+                    if exchange.wants_body:
+                        body.rest[1].finish()
+                except (OriginError, Mp4Error) as error:
+                    self._upstream.cache.forget(copy.key)
+                    binding.avoided[rung] = time.monotonic() + _AVOID_S
+                    raise OriginError(str(error)) from None
+        await exchange.end()
+
+    def _origin_lines(self, exchange: Exchange, answer: Answer) -> str:
+        cors = self._cors.response(exchange.headers, answer.headers)
+        return cors if answer.kept else cors + self._upstream.cookies(answer)
+
+
+def _own_bytes(body: _Body, answer: Answer) -> int:
+    """The memory that a rewritten segment takes beyond the origin's bytes, to which it mostly refers."""
+    decoded_bytes = body.origin_bytes if "Content-Encoding" in answer.headers else 0
+    made_bytes = sum(len(part) for part in body.parts if isinstance(part, bytes))
+    return decoded_bytes + made_bytes + _PART_OVERHEAD_BYTES * len(body.parts)
