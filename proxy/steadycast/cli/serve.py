@@ -15,6 +15,7 @@ import typer
 from steadycast.errors import SteadycastError
 
 if TYPE_CHECKING:
+    from steadycast.server.running import Running
     from steadycast.server.settings import Settings
 
 _log = logging.getLogger("steadycast")
@@ -109,6 +110,25 @@ def _allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
 
 
+async def _behind_link(
+    stack: contextlib.AsyncExitStack, settings: "Settings", trace: Path, unit: str | None
+) -> tuple["Running", str]:
+    """The proxy on a port of its own, and at `listen` a link to it whose rate follows the trace."""
+    from steadycast.replay.traces.reader import read_trace
+    from steadycast.server.running import running
+    from steadycast.testbed.link import shaped
+    from steadycast.testbed.site import Address
+
+    rates = read_trace(trace, unit=unit)
+    # Entered first and filled last, so that the link stays up while the proxy drains.
+    outer = await stack.enter_async_context(contextlib.AsyncExitStack())
+    server = await stack.enter_async_context(running(settings.model_copy(update={"listen": "127.0.0.1:0"})))
+    link = shaped(Address(*server.listen), Address.parse(settings.listen, "--listen"), rates.rate_at)
+    address = await outer.enter_async_context(link)
+    _log.info("the link follows %s, in a loop: %.0f kbit/s on average", trace, rates.mean_bps / 1000)
+    return server, f"{server.url.partition(':')[0]}://{address}"
+
+
 async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
     from steadycast.server.running import running
 
@@ -122,8 +142,11 @@ async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | Non
         with contextlib.suppress(NotImplementedError):
             loop.add_signal_handler(number, on_signal, number)
     async with contextlib.AsyncExitStack() as stack:
-        server = await stack.enter_async_context(running(settings))
-        url = server.url
+        if trace is None:
+            server = await stack.enter_async_context(running(settings))
+            url = server.url
+        else:
+            server, url = await _behind_link(stack, settings, trace, trace_unit)
         gc.freeze()  # or each full collection would walk every imported module, and hold up the loop
         _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
         await stop.wait()

@@ -52,6 +52,9 @@ class Rerouter:
         bases = self._enter(root, folders, self._route, pin)
         for period in children(root, "Period"):
             period_bases, inherited = self._enter(period, bases, self._route), addressing_in(period)
+            for base in children(period, "BaseURL") if pin else ():
+                # ffmpeg would resolve a relative one against the BaseURL of a steered set inside it.
+                base.text = resolve(bases.player, text_of(base))
             for element in children(period, "AdaptationSet"):
                 self._adaptation_set(element, period_bases, inherited)
 

@@ -59,7 +59,12 @@ def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: 
             _show_one(elements[one.key], steering)
         elif one.kind == "video" and one.representations:
             capped |= _keep(elements[one.key], one, layout.caps.within(one.representations))
-        if one.kind == "video" and one.representations and one.period_at in fitting and not _fits(one, layout.caps):
+        if (
+            one.kind == "video"
+            and one.representations
+            and one.period_at in fitting
+            and not _fits(one, layout.caps)
+        ):
             remove(elements[one.key])
             capped = True
 

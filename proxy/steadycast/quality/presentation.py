@@ -43,7 +43,7 @@ class Reader:
         name = without_query(locator.url)
         if path := self._path(locator):
             name, url = str(path), locator.url
-            data = await asyncio.to_thread(_read_file, path, locator, limit_bytes)
+            data = await asyncio.to_thread(read_file, path, locator, limit_bytes)
         elif is_url(locator.url):
             try:
                 data, url = await self._download(locator, limit_bytes)
@@ -85,7 +85,7 @@ class Reader:
             return bytes(body[:wanted]), str(response.url)
 
 
-def _read_file(path: Path, locator: Locator, limit_bytes: int) -> bytes:
+def read_file(path: Path, locator: Locator, limit_bytes: int) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise SteadycastError(f"{path}: it is not a file")

@@ -1,0 +1,73 @@
+"""`steadycast inspect`."""
+
+import asyncio
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from steadycast.server.inspection import SetReport
+
+
+def command(
+    mpd: Annotated[str, typer.Argument(metavar="MPD", help="A URL or a file.", show_default=False)],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    extra_origin: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="Another server that the proxy would be given.")
+    ] = None,
+) -> None:
+    """Say how each adaptation set of an MPD would be steered, and why.
+
+    It reads init segments too, as the proxy does. For a file it contacts no server.
+    """
+    from steadycast.server.inspection import inspect
+
+    parsed, reports = asyncio.run(inspect(mpd, extra_origin or ()))
+    if as_json:
+        sets = [_as_json(report) for report in reports]
+        print(json.dumps({"version": 1, "live": parsed.live, "adaptation_sets": sets}, indent=2))
+        return
+    lines = [line for report in reports for line in _as_text(report)] or ["The MPD has no adaptation sets."]
+    for line in lines:
+        print("".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line))
+
+
+def _as_json(report: "SetReport") -> dict[str, object]:
+    one = report.adaptation_set
+    return {
+        "period": one.period_id,
+        "id": one.id,
+        "kind": one.kind,
+        "treatment": report.verdict.treatment,
+        "cause": report.verdict.cause,
+        "reason": report.verdict.reason,
+        "confirmed": report.confirmed,
+        "needs_origins": report.needs_hosts,
+        "representations": [
+            {
+                "id": rung.id,
+                "bandwidth_bps": rung.bandwidth_bps,
+                "width": rung.width,
+                "height": rung.height,
+                "codecs": rung.codecs,
+            }
+            for rung in one.representations
+        ],
+    }
+
+
+def _as_text(report: "SetReport") -> list[str]:
+    one, verdict = report.adaptation_set, report.verdict
+    lines = [f"period {one.period_id}, set {one.id} ({one.kind}): {verdict.treatment}", f"  {verdict.reason}"]
+    if not report.confirmed:
+        lines.append("  judged from the MPD alone: its init segments are not local files")
+    if report.needs_hosts:
+        lines.append(f"  only if these are origins: {', '.join(report.needs_hosts)}")
+    width = max((len(rung.id) for rung in one.representations), default=0)
+    for rung in one.representations if one.kind == "video" else ():
+        size = f"{rung.width}x{rung.height}" if rung.height else ""
+        lines.append(
+            f"    {rung.id:<{width}} {rung.bandwidth_bps / 1000:>7,.0f} kbit/s {size:>10}  {rung.codecs}"
+        )
+    return lines
