@@ -1,17 +1,34 @@
-"""The admin port."""
+"""The admin port: /healthz, /metrics, the status page, and the JSON behind it. All of it only reads."""
 
 from aiohttp import web
 
+from steadycast.server.admin.access import add_safety_headers, require_token
+from steadycast.server.admin.api import Api
 from steadycast.server.metrics import Metrics
+from steadycast.server.metrics.census import CensusTaker
+from steadycast.server.metrics.exporter import Exporter
+from steadycast.server.metrics.turns import Turns
 from steadycast.server.proxy import Proxy
 
 
 def make_admin_app(proxy: Proxy, metrics: Metrics) -> web.Application:
+    turns = Turns()
+    taker = CensusTaker(proxy.controller, metrics.policy_of, turns)
+    exporter = Exporter(proxy, metrics, taker, turns)
+
     async def health(request: web.Request) -> web.Response:
         return web.Response(
             status=503 if proxy.draining else 200, text="draining\n" if proxy.draining else "ok\n"
         )
 
-    app = web.Application()
+    async def scrape(request: web.Request) -> web.Response:
+        body, content_type = await exporter.scrape(request.headers.get("Accept", ""))
+        return web.Response(body=body, headers={"Content-Type": content_type})
+
+    token = proxy.settings.admin_token
+    app = web.Application(middlewares=[require_token(token, open_path="/healthz")] if token else [])
+    app.on_response_prepare.append(add_safety_headers)
     app.router.add_get("/healthz", health)
+    app.router.add_get("/metrics", scrape)
+    app.router.add_routes(Api(proxy, metrics, taker, turns).routes())
     return app

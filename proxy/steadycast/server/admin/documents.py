@@ -1,0 +1,128 @@
+"""The shape of each JSON object in the API. Fields may be added, but scripts rely on those that are here."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from steadycast.control import Decision, ViewerView
+from steadycast.quality.curve import Rung, Source
+from steadycast.server.audience import weaker
+from steadycast.server.ladder import Ladder
+from steadycast.server.metrics.census import Crowd, GroupCensus, PolicyCensus, is_overloaded, state_of
+from steadycast.server.metrics.counts import PolicyCounts
+from steadycast.server.proxy import Proxy
+
+Json = dict[str, Any]
+
+# Named here, so that a change inside the controller cannot change the API unnoticed.
+_VIEWER_FIELDS = (
+    *("id", "group", "mode", "segments", "segment", "rung", "switches", "paused", "startup_s"),
+    *("quality", "quality_mean", "quality_std", "qoe", "stalls", "stall_s", "stall_percent", "stalling"),
+    *("bitrate_bps", "buffer_s", "buffer_reported", "buffer_ceiling_s"),
+    *("throughput_bps", "peak_bps", "rate_measured"),
+)
+_DECISION_FIELDS = (
+    *("rung", "hold_s", "reason", "price", "buffer_s", "peak_bps", "mean", "variance", "quality", "source"),
+)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _fields(source: ViewerView | Decision, names: Iterable[str]) -> Json:
+    return {name: _finite(getattr(source, name)) for name in names}
+
+
+def label_of(proxy: Proxy, viewer_id: str) -> str:
+    session = proxy.sessions.of_viewer(viewer_id)
+    return session.ticket.label if session else ""
+
+
+def viewer_json(proxy: Proxy, viewer: ViewerView, policy: str) -> Json:
+    session, handle = proxy.sessions.of_viewer(viewer.id), proxy.controller.find(viewer.id)
+    rungs = handle.curves.rungs if handle and handle.curves else ()
+    return {
+        **_fields(viewer, _VIEWER_FIELDS),
+        "label": label_of(proxy, viewer.id),
+        "mpd": session.ticket.mpd.target.partition("?")[0] if session else "",  # a query may be a secret
+        "policy": policy,
+        "state": state_of(viewer),
+        "rungs": len(rungs),
+        "representation": _rung_json(rungs[viewer.rung]) if 0 <= viewer.rung < len(rungs) else None,
+        "decision": viewer.decision and _fields(viewer.decision, _DECISION_FIELDS),
+    }
+
+
+def _rung_json(rung: Rung) -> Json:
+    return {"id": rung.id, "bitrate_bps": rung.bitrate_bps, "width": rung.width, "height": rung.height}
+
+
+def _crowd_json(crowd: Crowd, fairness: float) -> Json:
+    means = {figure: crowd.mean(figure) for figure in Crowd.FIGURES} | {"fairness": fairness}
+    return {
+        "viewers": crowd.viewers,
+        "watching": crowd.watching,
+        "stalled": crowd.stalled,
+        **{name: _finite(value) if crowd.watching else None for name, value in means.items()},
+    }
+
+
+def group_json(group: GroupCensus) -> Json:
+    view = group.view
+    return {
+        "name": view.name,
+        "policy": group.policy,
+        **_crowd_json(group.crowd, group.crowd.fairness),
+        "price": _finite(view.price),
+        "overloaded": is_overloaded(view, group.crowd),
+        "link_use": view.link_use,
+        "peak_bps": view.peak_bps,
+    }
+
+
+def policy_json(now: PolicyCensus, counts: PolicyCounts) -> Json:
+    return {
+        **_crowd_json(now.crowd, now.fairness),
+        "groups": now.groups,
+        "overloaded_groups": now.overloaded_groups,
+        "totals": {
+            "segments": dict(counts.segments),
+            "media_s": counts.media_s,
+            "switches": counts.switches,
+            "stalls": sum(counts.stalls),
+            "stall_s": sum(counts.stall_s),
+            "starts": sum(counts.startup_s.counts),
+            "startup_s": counts.startup_s.total,
+        },
+    }
+
+
+def totals_json(proxy: Proxy) -> Json:
+    tally = proxy.tally
+    return {
+        "sent_bytes": tally.sent_bytes,
+        "cache_lookups": dict(tally.cache_lookups),
+        "origin_requests": dict(tally.origin_requests),
+        "fallbacks": dict(tally.fallbacks),
+        "measured_segments": proxy.catalog.stats.segments_measured,
+        "ticks": sum(tally.loop_lag_s.counts),
+        "loop_lag_s": tally.loop_lag_s.total,
+    }
+
+
+def title_json(proxy: Proxy, ladder: Ladder) -> Json:
+    verdict, title = ladder.verdict, ladder.title
+    treatment = weaker(verdict.treatment, proxy.settings.steer.default)
+    chosen = treatment is not verdict.treatment
+    return {
+        "mpd": ladder.mpd_url.partition("?")[0],
+        "set": ladder.declared.key,
+        "live": ladder.live,
+        "treatment": treatment,
+        "cause": "chosen" if chosen else verdict.cause,
+        "reason": f"steer.default is {treatment}" if chosen else verdict.reason,
+        "rungs": [_rung_json(rung) for rung in title.rungs] if title else [],
+        "curves": title.curves.segments_by_source() if title else dict.fromkeys(Source, 0),
+    }
