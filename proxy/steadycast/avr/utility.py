@@ -58,6 +58,11 @@ class Utility:
         if not self.linear and ((self.fairness > 0) & (lowest + self.shift <= 0)).any():
             raise ProblemError("an α-fair U^R needs r + shift above 0: raise r_min or shift")
 
+    def tiled(self, times: int) -> "Utility":
+        """The same viewers, repeated."""
+        values = {name: getattr(self, name) for name in _PARAMETERS}
+        return Utility(**{name: np.tile(x, times) if x.ndim else x for name, x in values.items()})
+
     def reward(self, r: Floats) -> Floats:
         """U^R(r)."""
         x = r + self.shift

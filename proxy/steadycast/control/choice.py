@@ -2,9 +2,10 @@
 
 from math import exp, log
 
+from steadycast.avr.utility import Utility
 from steadycast.control import tuning
 from steadycast.control.events import Decision, Mode, Reason
-from steadycast.control.settings import ControlSettings
+from steadycast.control.settings import ControlSettings, UtilitySettings
 from steadycast.control.state import Viewer
 from steadycast.quality.curve import Curve
 
@@ -12,6 +13,18 @@ from steadycast.quality.curve import Curve
 # FAIR_PIVOT, so that β means the same at any fairness.
 FAIR_SHIFT = 10.0
 FAIR_PIVOT = 60.0
+
+
+def utility_of(settings: UtilitySettings) -> Utility:
+    """These settings in the library's terms."""
+    return Utility(
+        fairness=settings.fairness,
+        shift=FAIR_SHIFT if settings.fairness else 0.0,
+        weight=(FAIR_PIVOT + FAIR_SHIFT) ** settings.fairness,
+        beta=settings.beta,
+        delta=settings.delta,
+        alpha=settings.alpha,
+    )
 
 
 def variance_weight(viewer: Viewer, fitted: bool) -> float:

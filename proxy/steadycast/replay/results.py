@@ -74,6 +74,7 @@ class Results:
             "scenario": vars(scenario)
             | {
                 "scale": scenario.trace_scale,
+                "measure": scenario.measure and scenario.measure.model_dump(mode="json"),
                 "traces": [trace.name for trace in scenario.traces],
                 "titles": [title.name for title in scenario.titles],
             },

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from steadycast.errors import SteadycastError
+from steadycast.quality.settings import MeasureSettings
+from steadycast.quality.simulated import Knowledge
 from steadycast.replay.synthetic import synthetic_titles, synthetic_traces
 from steadycast.replay.title import Looped, Title
 from steadycast.replay.traces import Trace
 
 LinkKind = Literal["cell", "shared", "separate"]
-Knowledge = Literal["exact", "measured", "prior"]
 
 # Cross traffic keeps its level for this long on average, and strays less from its mean as this grows.
 _CROSS_PERIOD_S = 10.0
@@ -53,6 +54,7 @@ class Scenario:
     stay_s: float | None = None  # the mean time before a viewer leaves; None stays to the end
     cmcd: bool = True  # whether players report their buffers to the proxy
     knowledge: Knowledge = "exact"  # what the proxy knows of quality
+    measure: MeasureSettings | None = None  # the budget for "measured"; None is the proxy's default
     random_offsets: bool = True  # False starts every trace and title at its beginning
     segments: int | None = None  # each viewer stops after this many; None loops the title
     first_rung: int | None = None  # forces the first segment of client-side policies

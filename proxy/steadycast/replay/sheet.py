@@ -70,6 +70,7 @@ class Sheet:
 
     where: str
     rows: list[Row]
+    delimiter: str
     decimal: str  # "." or ",", or "" where the file does not show which it uses
 
     @classmethod
@@ -85,7 +86,7 @@ class Sheet:
         margin = min((_margin(row.cells) for row in rows[-_SAMPLE_LINES:] if len(row.cells) > 1), default=0)
         if margin:
             rows = [Row(line, cells[min(margin, _margin(cells)) :]) for line, cells in rows]
-        return cls(where, rows, _decimal_mark(rows, delimiter) if "," in text else ".")
+        return cls(where, rows, delimiter, _decimal_mark(rows, delimiter) if "," in text else ".")
 
     def width(self) -> int:
         """The usual number of cells in a row."""

@@ -14,7 +14,8 @@ from collections.abc import Callable, Sequence
 
 from steadycast.control import Controller, Report, Transfer, Viewer
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Curve, Curves
+from steadycast.quality.curve import Curve
+from steadycast.quality.simulated import SimulatedCatalog
 from steadycast.replay.link import Flow, Link
 from steadycast.replay.player import Player
 from steadycast.replay.policy import Abandoning, Download, Policy, PolicyFactory, Request
@@ -179,10 +180,13 @@ class ProxiedStream(Stream):
         scenario: Scenario,
         controller: Controller,
         name: str,
-        known: Curves,
+        catalog: SimulatedCatalog,
     ) -> None:
         super().__init__(agenda, link, plan, scenario)
-        self._controller, self._name, self._known = controller, name, known
+        self._controller, self._name, self._catalog = controller, name, catalog
+        self._known = catalog.view(
+            plan.title.rungs, plan.title.segments, plan.first_segment, scenario.segments
+        )
         self._group = name if scenario.link == "separate" else "all"
         self._transfer: Transfer | None = None
         self._begun_s = 0.0
@@ -206,6 +210,7 @@ class ProxiedStream(Stream):
 
     def _choose(self, now_s: float) -> None:
         controller, viewer, segment = self._controller, self._viewer(now_s), self.player.segment
+        self._catalog.advance(now_s)
         decision = controller.choose(now_s, viewer, self._known, segment)
         if decision.hold_s:
             self.held_s += decision.hold_s
@@ -214,6 +219,7 @@ class ProxiedStream(Stream):
         self.rung, self._begun_s = decision.rung, now_s
         size_bytes = self.curve.size_bytes[self.rung]
         self._transfer = controller.begin(now_s, viewer, size_bytes, self._known, segment, self.rung)
+        self._known.served(now_s, segment, self.rung)
         self.send(now_s)
 
     def look(self, now_s: float, sent_bytes: float) -> None:
@@ -259,11 +265,12 @@ def simulate_direct(scenario: Scenario, plans: Sequence[ViewerPlan], factory: Po
 
 
 def simulate_proxied(
-    scenario: Scenario, plans: Sequence[ViewerPlan], controller: Controller
+    scenario: Scenario, plans: Sequence[ViewerPlan], controller: Controller, run: int = 0
 ) -> list[Session]:
     agenda = Agenda()
+    catalog = SimulatedCatalog(scenario.knowledge, f"{scenario.seed} measuring {run}", scenario.measure)
     streams = [
-        ProxiedStream(agenda, link, plan, scenario, controller, str(number), plan.curves)
+        ProxiedStream(agenda, link, plan, scenario, controller, str(number), catalog)
         for number, (link, plan) in enumerate(zip(_links(scenario, len(plans)), plans, strict=True))
     ]
     agenda.run(scenario.duration_s, controller)

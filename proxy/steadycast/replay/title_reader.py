@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,10 +26,16 @@ _MAX_BYTES = 1e12
 _NO_SCORE = {"nan", "-nan", "na", "n/a", "#n/a", "-", "null"}
 
 
-def read_titles(paths: StrPath | Iterable[StrPath], *, min_segments: int = MIN_SEGMENTS) -> list[Title]:
+def read_titles(
+    paths: StrPath | Iterable[StrPath],
+    *,
+    min_segments: int = MIN_SEGMENTS,
+    skipped: Callable[[str], None] | None = None,
+) -> list[Title]:
     """Reads title folders and table files, and those under other folders, in order of name.
 
     A folder of titles gives only those with quality scores and `min_segments` segments, if it has any such.
+    `skipped` is told what was left out.
     """
     titles: list[Title] = []
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
@@ -41,8 +47,15 @@ def read_titles(paths: StrPath | Iterable[StrPath], *, min_segments: int = MIN_S
             raise InputError(
                 f"{path}: there is no title here. Expected folders named size and vmaf, or a *.quality.json"
             )
-        found = [title for title in found if title.segments[0].source is not Source.PRIOR] or found
-        titles += [title for title in found if len(title.segments) >= min_segments] or found
+        scored = [title for title in found if title.segments[0].source is not Source.PRIOR] or found
+        long = [title for title in scored if len(title.segments) >= min_segments] or scored
+        for count, why in (
+            (len(found) - len(scored), "no quality scores"),
+            (len(scored) - len(long), f"fewer than {min_segments} segments"),
+        ):
+            if count and skipped:
+                skipped(f"{count} of the titles in {path}, which have {why}")
+        titles += long
     return titles
 
 

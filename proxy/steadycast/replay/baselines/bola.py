@@ -2,7 +2,7 @@
 
 It maximises (V·(υ + γp) − Q) / S, where S is a rung's size, υ = ln(S / S₁) and Q is the buffer. It has the
 paper's three additions: a buffer target that grows from the start, abandoning a download that is no longer
-the best choice, and a limit on switching up past the measured throughput.
+the best choice, and a limit on switching up to one rung past the measured throughput (BOLA-U).
 """
 
 from math import log
@@ -10,15 +10,16 @@ from math import log
 from steadycast.replay.baselines.throughput import HarmonicMean, highest_under
 from steadycast.replay.policy import Download, Request
 
-# The paper's γp: the weight of not stalling.
-_GAMMA_P = 5.0
+# γp, the weight of not stalling. The paper's examples use 5. This is about what dash.js derives for a 30 s
+# buffer, and it scores better here.
+_GAMMA_P = 2.5
 # The smallest buffer target, in segments (Q^D_max in the paper's figure 6).
 _LEAST_TARGET = 3
 
 
 class Bola:
-    def __init__(self, gamma_p: float = _GAMMA_P, overshoot: int = 0, grow: bool = True) -> None:
-        self._gamma_p, self._overshoot, self._grow = gamma_p, overshoot, grow
+    def __init__(self, grow: bool = True) -> None:
+        self._grow = grow
         self._mean = HarmonicMean()
 
     def _levels_s(self, request: Request) -> list[float]:
@@ -28,7 +29,7 @@ class Bola:
         if self._grow:
             target_s = min(target_s, max(request.segment / 2, _LEAST_TARGET) * duration_s)
         lowest_bps = request.rungs[0].bitrate_bps
-        worth = [log(rung.bitrate_bps / lowest_bps) + self._gamma_p for rung in request.rungs]
+        worth = [log(rung.bitrate_bps / lowest_bps) + _GAMMA_P for rung in request.rungs]
         return [(target_s - duration_s) * value / worth[-1] for value in worth]
 
     def choose(self, request: Request) -> int:
@@ -36,7 +37,7 @@ class Bola:
         best = max(range(len(rungs)), key=lambda k: (levels_s[k] - request.buffer_s) / rungs[k].bitrate_bps)
         if request.last_rung is None or best <= request.last_rung:
             return best
-        return min(best, max(highest_under(rungs, self._mean.bps) + self._overshoot, request.last_rung))
+        return min(best, max(highest_under(rungs, self._mean.bps) + 1, request.last_rung))
 
     def abandon(self, request: Request, download: Download, buffer_s: float) -> int | None:
         sizes, levels_s = request.upcoming[0].size_bytes, self._levels_s(request)

@@ -1,6 +1,6 @@
 """RobustMPC: Yin, Jindal, Sekar and Sinopoli, "A Control-Theoretic Approach…", SIGCOMM 2015.
 
-It tries every sequence of rungs for the next five segments, at their true sizes, against the harmonic mean
+It finds the best sequence of rungs for the next five segments, at their true sizes, against the harmonic mean
 of throughput divided by one plus its largest recent error. A sequence scores its qualities, less its
 changes in quality, less its stalls. Quality is bitrate, as in the paper, or VMAF.
 """
@@ -8,49 +8,66 @@ changes in quality, less its stalls. Quality is bitrate, as in the paper, or VMA
 from collections import deque
 
 import numpy as np
-from numpy.typing import NDArray
 
+from steadycast.avr.arrays import Floats
 from steadycast.replay.baselines.throughput import HarmonicMean
 from steadycast.replay.policy import Download, Request
 
 HORIZON = 5
 # A second of stall costs this much VMAF of one segment.
 _VMAF_STALL_WEIGHT = 100.0
-# Every prefix of a ladder of up to eleven rungs fits. A longer ladder keeps the best prefixes only.
+# Every prefix of a ladder of eleven rungs fits. A longer one, full of ties, keeps the most hopeful.
 _MAX_PREFIXES = 11**4
+# Rounding must not cut off the sequence that set the bound.
+_SLACK = 1e-9
 
 
 def best_first_rung(
-    qualities: NDArray[np.float32],
-    download_s: NDArray[np.float32],
+    qualities: Floats,
+    download_s: Floats,
     durations_s: list[float],
     buffer_s: float,
     last_quality: float,
     stall_weight: float,
 ) -> int:
-    """Rows are segments and columns rungs. Sequences grow a segment at a time; axis 0 is the newest rung.
+    """Exact, by branch and bound. Rows are segments and columns rungs.
 
     A sequence's total stall is the furthest that its downloads ever run past their deadlines.
     """
-    count = qualities.shape[1]
-    score = (qualities[0] - np.abs(qualities[0] - np.float32(last_quality)))[:, None]
-    late = (np.float32(stall_weight) * (download_s[0] - np.float32(buffer_s)))[:, None]
+    steps, count = qualities.shape
+    # delay[t, k]: how much later than before, as a cost, the buffer runs if segment t is at rung k.
+    delay = stall_weight * (download_s - np.array([buffer_s, *durations_s[:-1]])[:, None])
+    # gain[t, j, k]: segment t at rung k, after rung j.
+    before = np.vstack([np.full(count, last_quality), qualities[:-1]])
+    gain = qualities[:, None, :] - np.abs(qualities[:, None, :] - before[:, :, None])
+    # The most that can still be gained after segment t at rung k, if nothing stalls; and the same, less
+    # the delays. Stall is at least 0 and at least the final delay, so each gives an upper bound.
+    free, charged = np.zeros((steps, count)), np.zeros((steps, count))
+    for t in range(steps - 1, 0, -1):
+        free[t - 1] = (gain[t] + free[t]).max(axis=1)
+        charged[t - 1] = (gain[t] + (charged[t] - delay[t])).max(axis=1)
+    # What staying on rung k after segment t gains, and the furthest that it adds to the delay.
+    stay_gain, stay_delay = np.zeros((steps, count)), np.zeros((steps, count))
+    for t in range(steps - 1, 0, -1):
+        stay_gain[t - 1] = stay_gain[t] + gain[t].diagonal()
+        stay_delay[t - 1] = np.maximum(stay_delay[t] + delay[t], 0)
+
+    first = np.arange(count)
+    score, late = gain[0, :1], delay[:1]
     stall = np.maximum(late, 0)
-    first: NDArray[np.intp] = np.arange(count)[:, None]
-    for step in range(1, len(qualities)):
-        if score.size > _MAX_PREFIXES:
-            keep = np.argsort(stall - score, axis=1)[:, : _MAX_PREFIXES // count]
-            first = np.broadcast_to(first, score.shape)
-            first, score, late, stall = (np.take_along_axis(a, keep, 1) for a in (first, score, late, stall))
-        now = qualities[step][:, None]
-        gain = now - np.abs(now - qualities[step - 1])
-        delay = np.float32(stall_weight) * (download_s[step] - np.float32(durations_s[step - 1]))
-        first = np.broadcast_to(first, score.shape).reshape(1, -1)
-        score = (gain[:, :, None] + score).reshape(count, -1)
-        late = delay[:, None] + late.reshape(1, -1)
-        stall = np.maximum(late, stall.reshape(1, -1))
-    total = score - stall
-    return int(np.broadcast_to(first, total.shape)[np.unravel_index(total.argmax(), total.shape)])
+    for t in range(steps - 1):
+        reached = (score + stay_gain[t] - np.maximum(stall, late + stay_delay[t])).max()
+        hope = score + np.minimum(free[t] - stall, charged[t] - late)
+        prefix, rung = np.nonzero(hope >= reached - _SLACK * (1 + abs(reached)))
+        if len(rung) > _MAX_PREFIXES:
+            kept = np.argsort(-hope[prefix, rung], kind="stable")[:_MAX_PREFIXES]
+            prefix, rung = prefix[kept], rung[kept]
+        first = first[prefix if t else rung]
+        score = score[prefix, rung, None] + gain[t + 1, rung]
+        late = late[prefix, rung, None] + delay[t + 1]
+        stall = np.maximum(stall[prefix, rung, None], late)
+    prefix_index, last_rung = divmod(int((score - stall).argmax()), count)
+    return int(first[prefix_index]) if steps > 1 else last_rung
 
 
 class RobustMpc:
@@ -70,8 +87,8 @@ class RobustMpc:
             return 0
         bytes_per_s = self._mean.bps / (1 + max(self._errors)) / 8
         return best_first_rung(
-            np.array(qualities, dtype=np.float32),
-            np.array([curve.size_bytes for curve in upcoming], dtype=np.float32) / np.float32(bytes_per_s),
+            np.array(qualities),
+            np.array([curve.size_bytes for curve in upcoming]) / bytes_per_s,
             [curve.duration_s for curve in upcoming],
             request.buffer_s,
             self._last_quality,

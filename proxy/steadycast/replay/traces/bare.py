@@ -66,8 +66,12 @@ def _is_oboe(sheet: Sheet, rows: list[Row]) -> bool:
 
 
 def pensieve(sheet: Sheet, units: Units) -> Reading:
-    times, rates = _times_and_rates(sheet, data_rows(sheet))
+    rows = data_rows(sheet)
+    times, rates = _times_and_rates(sheet, rows)
     lengths = gaps(times)
+    above = sheet.rows[: -len(rows)][-1:]
+    if not units.rate and above and len(above[0].cells) == 2 and sheet.delimiter != " ":
+        raise ambiguous_rate(sheet.where, f"the column {above[0].cells[1][:40]!r} does not state one clearly")
     rate = units.rate or MBPS
     if not units.rate and fmean(rates) > _HIGHEST_LIKELY_MBPS:
         counts_seconds = len(times) >= _LEAST_5G_ROWS and times[0] == 1 and set(lengths) == {1}
