@@ -7,6 +7,9 @@ from steadycast.dash.treatment import Treatment
 from steadycast.server.ladder import Ladder
 from steadycast.server.routes import Ticket
 
+_RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
+_REMEMBERED_SEGMENTS = 16  # for Range requests
+
 
 @dataclass(slots=True)
 class Binding:
@@ -21,6 +24,18 @@ class Binding:
     hinted_rung: int | None = None
     overshoots: int = 0  # requests in a row above the hinted rung
     paced_until_s: float = 0.0
+
+    def earlier_rung(self, segment: int, partial: bool) -> int | None:
+        """The rung that a retry, or a request for a part, must get again."""
+        rung = self.sent.get(segment)
+        return rung if rung is None or partial or segment in list(self.sent)[-_RETRY_SEGMENTS:] else None
+
+    def remember(self, segment: int, rung: int) -> None:
+        sent = self.sent
+        sent.pop(segment, None)
+        sent[segment] = rung
+        if len(sent) > _REMEMBERED_SEGMENTS:
+            del sent[next(iter(sent))]
 
 
 @dataclass(slots=True, eq=False)

@@ -30,8 +30,6 @@ _MAX_RANGED_BYTES = 2**26
 _MAX_HOLD_S = 4.0
 _ATTEMPTS = 4
 _AVOID_S = 20.0
-_RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
-_REMEMBERED_SEGMENTS = 16  # for Range requests
 _PART_OVERHEAD_BYTES = 200
 
 _OPEN_GOP = Verdict(Treatment.HINT, "open_gop", "a segment needs the one before it in the same rung")
@@ -80,52 +78,44 @@ class Switching:
             await exchange.send("switched", 200, lines, [data])
 
     async def segment(self, exchange: Exchange, session: Session, binding: Binding, spot: Spot) -> None:
-        """Find the viewer, choose, fetch and adapt, send, record."""
+        """Find the viewer, choose, fetch and adapt, record, send."""
         ladder, steering, now_s = binding.ladder, self._steering, exchange.began_s
-        title, segment = ladder.title, spot.segment
+        title, segment, known = ladder.title, spot.segment, spot.time_s is not None
         assert title is not None
         session.viewer_id = binding.viewer_id
-        viewer = None
-        if spot.time_s is not None:
-            viewer = steering.viewer(now_s, session, Mode.STEERED, exchange.cmcd())
+        viewer = steering.viewer(now_s, session, Mode.STEERED, exchange.cmcd()) if known else None
         allowed = self._allowed(binding, spot, session, now_s)
         wanted_range = exchange.headers.get("Range", "")
-        resumes = bool(wanted_range) and wanted_range != ranges.WHOLE
-        earlier = binding.sent.get(segment)
-        if earlier is not None and not resumes and segment not in list(binding.sent)[-_RETRY_SEGMENTS:]:
-            earlier = None
+        partial = wanted_range not in ("", ranges.WHOLE)
+
         decision, held_s = None, 0.0
-        if earlier in allowed:
-            rung = earlier
-        else:
+        if (earlier := binding.earlier_rung(segment, partial)) not in allowed:
             decision = steering.choose(now_s, viewer, title, segment, allowed)
             if decision is not None and decision.hold_s:
                 decision = await self._hold(exchange, viewer, binding, spot, allowed, decision)
-                held_s = time.monotonic() - now_s
-            rung = (
-                decision.rung
-                if decision
-                else binding.last_rung
-                if binding.last_rung in allowed
-                else allowed[0]
-            )
+                earlier, held_s = binding.earlier_rung(segment, partial), time.monotonic() - now_s
+        last = binding.last_rung
+        if earlier in allowed:
+            rung = earlier
+        elif decision is not None:
+            rung = decision.rung
+        else:
+            rung = last if last in allowed else allowed[0]
+        binding.remember(segment, rung)  # before any wait, for parts of it that are asked for at once
 
         copy = ladder.copy(spot, rung)
         body = self._cached(exchange, copy) if copy else None
         if copy is None or body is None or not body.independent:
-            rung, copy, body = await self._fetch(exchange, binding, spot, rung, allowed, whole=resumes)
-        binding.sent.pop(segment, None)
-        binding.sent[segment] = binding.last_rung = rung
-        if len(binding.sent) > _REMEMBERED_SEGMENTS:
-            del binding.sent[next(iter(binding.sent))]
+            rung, copy, body = await self._fetch(exchange, binding, spot, rung, allowed, whole=partial)
+            binding.remember(segment, rung)
+        binding.last_rung = rung
+
         if decision is not None and steering.journal.logs_decisions:
             steering.journal.decided(session, ladder, segment, decision, rung, held_s)
-        if spot.time_s is not None:
+        if known:
             steering.served(now_s, title, segment, rung, body.origin_bytes)
-
-        # The rest of another rung's bytes would be no use, so a range that cannot be matched gets the whole.
-        if resumes and rung != earlier and not wanted_range.startswith(ranges.WHOLE):
-            wanted_range = ""
+        if partial and rung != earlier and not wanted_range.startswith(ranges.WHOLE):
+            wanted_range = ""  # the rest of another rung's bytes would be no use
         self._tally.first_byte_s.observe(time.monotonic() - now_s - held_s)
         await self._send(exchange, viewer, binding, spot, rung, copy, body, wanted_range)
 
@@ -221,20 +211,10 @@ class Switching:
             splicer = Splicer(copy.conversion, byte_range[0] if byte_range else 0)
             body = _Body(answer)
             # A live segment of unknown length is still being encoded, and every chunk is due at once.
-            until_s = 0.0 if live and answer.length is None else time.monotonic() + _READ_AHEAD_S
-            while chunk := await reader.read():
-                body.origin_bytes += len(chunk)
-                body.parts += splicer.feed(chunk)
-                large = (
-                    body.origin_bytes > (_MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES)
-                    and not answer.kept
-                )
-                late = not whole and time.monotonic() > until_s
-                if splicer.started and (large or (late and not answer.complete)):
-                    body.rest = reader, splicer
-                    break
-            else:
-                splicer.finish()
+            patience_s = None if whole else 0.0 if live and answer.length is None else _READ_AHEAD_S
+            most_bytes = _MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES
+            if not await _read_ahead(reader, splicer, body, patience_s, most_bytes):
+                body.rest = reader, splicer
             body.size_bytes, body.independent = sum(map(len, body.parts)), splicer.independent
             if body.rest:
                 plain = answer.status == 200 and not byte_range and "Content-Encoding" not in answer.headers
@@ -298,6 +278,26 @@ class Switching:
     def _origin_lines(self, exchange: Exchange, answer: Answer) -> str:
         cors = self._cors.response(exchange.headers, answer.headers)
         return cors if answer.kept else cors + self._upstream.cookies(answer)
+
+
+async def _read_ahead(
+    reader: Reader, splicer: Splicer, body: _Body, patience_s: float | None, most_bytes: int
+) -> bool:
+    """Returns whether it reached the end. Patience counts from the first picture, which is always awaited."""
+    try:
+        async with asyncio.timeout(None) as deadline:
+            while chunk := await reader.read():
+                body.origin_bytes += len(chunk)
+                body.parts += splicer.feed(chunk)
+                if body.origin_bytes > most_bytes and not reader.answer.kept:
+                    if splicer.started or body.origin_bytes > _MAX_RANGED_BYTES:
+                        return False
+                elif splicer.started and patience_s is not None and deadline.when() is None:
+                    deadline.reschedule(asyncio.get_running_loop().time() + patience_s)
+    except TimeoutError:
+        return False
+    splicer.finish()
+    return True
 
 
 def _own_bytes(body: _Body, answer: Answer) -> int:

@@ -37,12 +37,7 @@ class Upstream:
         self._default_ttl_s = settings.cache.default_ttl_s
         self._timeout_s = timeout_s = settings.limits.origin_timeout_s
         self._pending: dict[Key, asyncio.Future[Answer | OriginError | None]] = {}
-        trust = ssl.create_default_context()
-        if authorities := settings.tls.origin_ca:
-            try:
-                trust.load_verify_locations(authorities)
-            except OSError as error:
-                raise SteadycastError(f"tls.origin_ca: cannot use {authorities}: {error}") from None
+        trust = _trust(settings) if any(url.startswith("https:") for url in self.origins.urls) else True
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=settings.limits.origin_connections, ssl=trust),
             timeout=aiohttp.ClientTimeout(connect=timeout_s, sock_read=timeout_s, ceil_threshold=60),
@@ -197,6 +192,16 @@ class Upstream:
         self._tally.origin_response_s.observe(time.monotonic() - began_s)
         outcomes[f"{min(max(response.status // 100, 2), 5)}xx"] += 1
         return response
+
+
+def _trust(settings: Settings) -> ssl.SSLContext:
+    context = ssl.create_default_context()
+    if authorities := settings.tls.origin_ca:
+        try:
+            context.load_verify_locations(authorities)
+        except OSError as error:
+            raise SteadycastError(f"tls.origin_ca: cannot use {authorities}: {error}") from None
+    return context
 
 
 def key_of(locator: Locator) -> Key:
