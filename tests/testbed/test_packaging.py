@@ -51,6 +51,16 @@ def test_the_table_has_true_sizes_and_scores_the_storm_lower(title):
     assert max(low.quality[2:]) < min(low.quality[:2]) - 5
 
 
+def test_sampled_scores_of_a_long_title_stay_in_step_with_the_footage(tmp_path):
+    recipe = Recipe((Encoding(128, 72, 400_000),), duration_s=30, segment_s=1, fps=12)
+    mpd = make_title(
+        lavfi(tmp_path / "long.mkv", "testsrc2=s=128x72:r=12:d=30"), tmp_path, recipe, scored_frames=3
+    )
+    (row,) = read_table(table_path(mpd)).ladders[0].rows
+    assert len(row.quality) == 30
+    assert min(row.quality) > 90  # a frame out of step would score far lower
+
+
 def test_a_users_upright_file_with_an_awkward_name_is_packaged_whole(tmp_path):
     source = lavfi(tmp_path / "-i x: 'a' %d.mkv", "testsrc2=s=50x90:r=25:d=2.5", "sine=d=2.5")
     fractions = []

@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import aiohttp
 from aiohttp import web
@@ -47,9 +46,7 @@ class Board:
             await asyncio.sleep(_SAMPLE_S)
 
     async def _viewers(self) -> list[dict[str, Any]]:
-        viewers = []
-        for group in (await self._proxy.api("/api/groups"))["groups"]:
-            viewers += (await self._proxy.api(f"/api/groups/{quote(group['name'], safe='')}"))["viewers"]
+        viewers = (await self._proxy.api("/api/viewers"))["viewers"]
         watching = [viewer for viewer in viewers if viewer["segments"] and not viewer["paused"]]
         return [{key: viewer[key] for key in _FIELDS} for viewer in watching[:_MOST_VIEWERS]]
 

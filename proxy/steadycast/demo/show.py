@@ -81,8 +81,10 @@ async def open_show(
     rate = varying_rate(viewers + 1)  # one more for the user's own player
     async with AsyncExitStack() as stack:
         origin = await stack.enter_async_context(serve_origin(titles_folder(), programmes))
-        # Every viewer comes from this machine's address, and none is to lose priority for it.
-        settings = {"control.streams_per_client": 1000}
+        settings = {
+            "control.streams_per_client": 1000,  # the viewers share an address, but stand for different people
+            "control.initial_bps": _SHARE_BPS,  # these pictures and this link are smaller than real ones
+        }
         proxy = await stack.enter_async_context(run_proxy(origin.url, settings, admin=addresses.admin))
         link = await stack.enter_async_context(user_space_link("shared", [rate], rtt_s=_RTT_S))
         front = await link.admit(proxy.address, addresses.listen)

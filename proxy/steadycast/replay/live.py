@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 
 from steadycast.control import ControlSettings
+from steadycast.control.choice import utility_of
 from steadycast.errors import SteadycastError
 from steadycast.replay.live_titles import Reels
 from steadycast.replay.live_trial import LiveOptions, LivePolicy, Outcome, Trial, Watcher
@@ -24,7 +25,7 @@ from steadycast.replay.scenario import Scenario
 from steadycast.testbed.browser import open_browser
 from steadycast.testbed.site import Address
 
-__all__ = ["LiveOptions", "LivePolicy", "Watcher", "play_trials", "replay_live", "results_of"]
+__all__ = ["LiveOptions", "LivePolicy", "Watcher", "play_trials", "replay_live"]
 
 # One event loop carries every link and built-in player, and each real player is a browser process.
 _VIEWERS_AT_ONCE = {"builtin": 32, "dashjs": 8, "shaka": 8}
@@ -36,13 +37,11 @@ _WORRYING_LAG_S = 0.05  # as a mean: five ticks of the link
 async def replay_live(
     scenario: Scenario, policies: Mapping[str, LivePolicy], options: LiveOptions, watcher: Watcher
 ) -> Results:
-    return results_of(scenario, await play_trials(scenario, policies, options, watcher), options)
-
-
-def results_of(scenario: Scenario, outcomes: Mapping[str, list[Outcome]], options: LiveOptions) -> Results:
+    outcomes = await play_trials(scenario, policies, options, watcher)
     sessions = {name: [outcome.sessions for outcome in runs] for name, runs in outcomes.items()}
     link = "tc" if options.shaper == "tc" else "user-space"
-    return Results(scenario, sessions, method=f"live, {options.player} players, {link} link")
+    utility = next((utility_of(one) for one in policies.values() if isinstance(one, ControlSettings)), None)
+    return Results(scenario, sessions, utility, f"live, {options.player} players, {link} link")
 
 
 async def play_trials(

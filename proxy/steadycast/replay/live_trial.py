@@ -2,9 +2,9 @@
 
 import asyncio
 import tempfile
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 from steadycast.control import ControlSettings
@@ -38,7 +38,6 @@ class LiveOptions:
     shaper: Literal["user", "tc"] = "user"
     admin: Address | None = None  # for one proxy at a time; the others' are on free ports
     at_once: int | None = None  # trials side by side; None is as many as two cores can carry
-    settings: Mapping[str, object] = field(default_factory=dict)  # more for each proxy, as for `--set`
 
 
 class Watcher:
@@ -112,15 +111,18 @@ class Trial:
         return Outcome(list(map(session_of, plans, playbacks)), playbacks, metrics)
 
     def _settings(self, control: ControlSettings, store: str) -> dict[str, object]:
+        measure = (
+            self.scenario.measure.model_dump(mode="json", exclude_none=True) if self.scenario.measure else {}
+        )
         return {
             **{f"control.{key}": value for key, value in control.model_dump().items()},
+            **{f"measure.{key}": value for key, value in measure.items()},
             # The viewers all come from this machine's address, but stand for different people.
             "control.streams_per_client": self.scenario.viewers,
             "groups.by": "url",
             "steer.ask_for_cmcd": self.scenario.cmcd,
             "measure.enabled": self.scenario.knowledge == "measured",
             "measure.store_dir": store,
-            **self.options.settings,
         }
 
     async def _seat(self, stack: AsyncExitStack, plan: ViewerPlan, url: str) -> Watch:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from pathlib import Path
 from statistics import fmean
 from urllib.parse import urlsplit
@@ -22,9 +22,11 @@ from steadycast.quality.curve import Rung
 from steadycast.quality.ffmpeg import Ffmpeg, find_ffmpeg
 from steadycast.quality.process import Runner
 from steadycast.quality.table import Ladder, Row, Table, table_path, write_table
-from steadycast.quality.vmaf import Clip, read_picture, score_every_frame, score_frames
+from steadycast.quality.vmaf import Clip, Picture, score_every_frame, score_frames
 from steadycast.testbed.packaging import Recipe, package
 from steadycast.testbed.scenery import Scenery
+
+_MOST_CHOSEN_FRAMES = 72  # for one run of ffmpeg, whose expressions take about a hundred terms
 
 
 class Recording:
@@ -118,39 +120,59 @@ def make_title(
     """
     ffmpeg = ffmpeg or find_ffmpeg(filters=["libvmaf"], encoders=["libx264"])
     with tempfile.TemporaryDirectory(prefix="steadycast-") as name:
-        scratch = Path(name)
-        master = Clip(scratch / "master.mkv", trusted=True)
+        master = Path(name, "master.mkv")
         mpd = package(
-            footage, folder, recipe, ffmpeg=ffmpeg, master=master.path, progress=lambda x: progress(x / 2)
+            footage, folder, recipe, ffmpeg=ffmpeg, master=master, progress=lambda x: progress(x / 2)
         )
         recording, runner = Recording(mpd), Runner(ffmpeg.path)
-        rendition = Clip(scratch / "rendition.mp4", trusted=True)
-        picture, rows = None, []
-        for at, rung in reversed(list(enumerate(recording.rungs))):
-            segments = [recording.stored(at, segment) for segment in range(len(recording.duration_s))]
-            rendition.path.write_bytes(b"".join([recording.init(at), *segments]))
-            picture = picture or read_picture(runner, rendition, scratch)
-            ends = [round(end_s * recipe.fps) for end_s in accumulate(recording.duration_s, initial=0.0)]
-            spans = [range(first, min(end, picture.frame_count)) for first, end in pairwise(ends)]
-            if scored_frames:
-                chosen = [_spread(span, scored_frames) for span in spans]
-                frames = [frame for some in chosen for frame in some]
-                if not frames:
-                    raise SteadycastError(f"{footage}: it is too short: {picture.frame_count} frames")
-                found = score_frames(runner, [rendition], master, picture, frames, scratch, vmaf=True)[0]
-            else:
-                chosen, frames = spans, list(range(picture.frame_count))
-                found = score_every_frame(runner, [rendition], master, picture, scratch, vmaf=True)[0]
-            scores = dict(zip(frames, found, strict=False))
-            quality = tuple(fmean(scores[frame] for frame in some) if some else None for some in chosen)
-            rows.append(Row(rung, tuple(len(segment) for segment in segments), quality))
-            progress(0.5 + len(rows) / len(recording.rungs) / 2)
+        count = len(recording.duration_s)
+        step = max(1, _MOST_CHOSEN_FRAMES // scored_frames) if scored_frames else count
+        stretches = [range(first, min(first + step, count)) for first in range(0, count, step)]
+        rungs = range(len(recording.rungs))
+        qualities: list[list[float | None]] = [[] for _ in rungs]
+        for done, (stretch, rung) in enumerate(product(stretches, rungs), 1):
+            qualities[rung] += _score(runner, recording, rung, stretch, master, recipe.fps, scored_frames)
+            progress(0.5 + done / len(stretches) / len(rungs) / 2)
+    rows = tuple(
+        Row(rung, tuple(len(recording.stored(at, segment)) for segment in range(count)), tuple(qualities[at]))
+        for at, rung in enumerate(recording.rungs)
+    )
     method = f"vmaf against the source, {scored_frames or 'all'} frames of each segment"
-    write_table(table_path(mpd), Table((Ladder(tuple(rows), recording.duration_s, method=method),)))
+    write_table(table_path(mpd), Table((Ladder(rows, recording.duration_s, method=method),)))
     return mpd
+
+
+def _score(
+    runner: Runner,
+    recording: Recording,
+    rung: int,
+    stretch: range,
+    master: Path,
+    fps: int,
+    scored_frames: int | None,
+) -> list[float | None]:
+    """The VMAF of each segment in the stretch, or None for one too short to sample."""
+    durations_s = [recording.duration_s[segment] for segment in stretch]
+    edges = [round(end_s * fps) for end_s in accumulate(durations_s, initial=0.0)]
+    chosen = [range(first, end) for first, end in pairwise(edges)]
+    if scored_frames:
+        chosen = [_spread(span, scored_frames) for span in chosen]
+    if not (frames := [frame for some in chosen for frame in some]):
+        return [None] * len(stretch)
+    clips = [Clip(master.with_name("rendition.mp4"), trusted=True)]
+    clips[0].path.write_bytes(recording.init(rung) + b"".join(recording.stored(rung, at) for at in stretch))
+    source = Clip(master, trusted=True, start_s=sum(recording.duration_s[: stretch.start]) or None)
+    top = max(recording.rungs, key=lambda one: one.height)
+    picture = Picture(top.width, top.height, Fraction(fps), edges[-1])
+    if scored_frames:
+        (found,) = score_frames(runner, clips, source, picture, frames, master.parent, vmaf=True)
+    else:
+        (found,) = score_every_frame(runner, clips, source, picture, master.parent, vmaf=True)
+    scores = dict(zip(frames, found, strict=True))
+    return [fmean(scores[frame] for frame in some) if some else None for some in chosen]
 
 
 def _spread(span: range, count: int) -> range:
     """Up to `count` frames, evenly spaced, three or more apart and not at an end."""
     step = max(3, len(span) // count)
-    return span[step // 2 : -1 : step]
+    return span[step // 2 : -1 : step][:count]

@@ -1,0 +1,65 @@
+"""Four real players on a shared, varying link: through the proxy, and unaided. About 35 minutes.
+
+The origin publishes no table and each proxy starts with an empty store, so it has only what it measures while
+the players play. An argument of `dashjs` or `shaka` runs that player alone.
+"""
+
+import asyncio
+import sys
+
+from benchmarks import live_data
+from steadycast.control import ControlSettings
+from steadycast.replay import Results, Scenario
+from steadycast.replay.live import LiveOptions, replay_live
+
+PLAYERS = ("dashjs", "shaka")
+VIEWERS = 4
+TARGET_LESS_DEVIATION = 0.20
+TARGET_MORE_QOE = 3.0
+COLUMNS = ("qoe", "quality_mean", "quality_std", "stall_percent", "stalls", "startup_s", "worst_viewer_qoe")
+
+
+def scenario() -> Scenario:
+    """The standard one, with the link scaled down as far as the ladder is."""
+    return Scenario(
+        traces=live_data.traces(),
+        titles=live_data.real_titles(),
+        viewers=VIEWERS,
+        link="shared",
+        scale=VIEWERS * live_data.RECIPE.ladder[-1].bitrate_bps / live_data.STANDARD_TOP_BPS,
+        runs=4,
+        duration_s=240,
+        knowledge="measured",
+    )
+
+
+def report(player: str, results: Results) -> None:
+    aided, unaided = results.means("avr"), results.means(player)
+    print(
+        "\n| Players | QoE | VMAF | Deviation | Stall % | Stalls | Start-up s | Worst QoE |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for label, means in ((f"{player} through the proxy", aided), (f"{player} unaided", unaided)):
+        print("|", " | ".join([label, *(f"{means[key]:.2f}" for key in COLUMNS)]), "|")
+    for run, (first, second) in enumerate(zip(results.scores["avr"], results.scores[player], strict=True), 1):
+        pairs = (f"{key} {first[key]:.1f} / {second[key]:.1f}" for key in COLUMNS[:4])
+        print(f"run {run}: {', '.join(pairs)}")
+    gain, less = results.difference("avr", player), 1 - aided["quality_std"] / unaided["quality_std"]
+    checks = {
+        f"QoE {gain.mean:+.1f} (95%: {gain.low:+.1f} to {gain.high:+.1f})": gain.mean >= TARGET_MORE_QOE,
+        f"deviation {-less:+.0%}": less >= TARGET_LESS_DEVIATION,
+        "no more stalls": all(aided[key] <= unaided[key] for key in ("stall_percent", "stalls")),
+    }
+    for text, met in checks.items():
+        print(f"{player}: {text}: {'met' if met else 'MISSED'}", flush=True)
+
+
+def main() -> None:
+    for player in [name for name in PLAYERS if name in sys.argv[1:]] or PLAYERS:
+        policies, options = {"avr": ControlSettings(), player: None}, LiveOptions(player=player)
+        report(player, asyncio.run(replay_live(scenario(), policies, options, live_data.Notes())))
+
+
+if __name__ == "__main__":
+    main()
