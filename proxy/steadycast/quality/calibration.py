@@ -1,6 +1,6 @@
 """Puts raw scores on one scale: VMAF against the source, which the proxy never sees.
 
-`python -m benchmarks.quality_calibration` fits these constants and checks them on clips left out of the fit.
+`python -m benchmarks.quality_calibration` checks these constants, and fits them again on any footage.
 """
 
 import math
@@ -10,37 +10,39 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Calibration:
-    # The top rung's loss, −ln(VMAF / 100), as a product of powers of what a lower rung shows.
-    top_log_scale: float = 0.128
-    top_loss_power: float = 1.1  # of the lower rung's loss against the top rung
-    top_size_power: float = -1.229  # of the top rung's bytes over the lower rung's
-    top_pixel_power: float = 0.257  # of the top rung's pixels over the lower rung's
-    inherited_share: float = 0.3  # how much of the top rung's shortfall a lower rung's score hides
-    # Loss as a power of 1 − SSIM.
-    ssim_log_scale: float = 1.7
-    ssim_power: float = 0.865
+    """Loss is −ln(VMAF / 100). A ratio is the top rung's bytes, or pixels, over a lower rung's."""
 
-
-@dataclass(frozen=True, slots=True)
-class Comparison:
-    """A lower rung against the top rung."""
-
-    vmaf: float
-    size_ratio: float  # the top rung's bytes over this rung's
-    pixel_ratio: float  # and its pixels
+    # The top rung's loss, as a product of powers of a lower rung's loss against it, and their size ratio.
+    top_log_scale: float = 0.412
+    top_loss_power: float = 1.268
+    top_size_power: float = -1.271
+    # A lower rung shares some of the top rung's flaws, so its score hides this part of their weight.
+    inherited_share: float = 0.291
+    # A rung's loss, as a product of powers of 1 − SSIM and of both ratios.
+    ssim_log_scale: float = -0.35
+    ssim_power: float = 0.418
+    ssim_size_power: float = 0.224
+    ssim_pixel_power: float = 0.316
 
 
 _LEAST_LOSS = 0.01
-_NEAREST_RATIO = 1.25  # rungs closer in size than this say nothing about how quality grows with size
+_NEAREST_RATIO = 1.25  # rungs closer in size than this say nothing more about how quality grows with size
 _TRUST_POWER = 3  # the weight of a rung's estimate falls as this power of its size ratio
 
 
-def vmaf_from_ssim(ssim: float, calibration: Calibration | None = None) -> float:
+def vmaf_from_ssim(
+    ssim: float, size_ratio: float, pixel_ratio: float, calibration: Calibration | None = None
+) -> float:
+    """SSIM alone misses blur in faint texture, so the rung's place in the ladder counts too."""
     c = calibration or Calibration()
-    return 100 * math.exp(-math.exp(c.ssim_log_scale) * max(1 - ssim, 0.0) ** c.ssim_power)
+    loss = math.exp(c.ssim_log_scale) * max(1 - ssim, 1e-9) ** c.ssim_power
+    loss *= max(size_ratio, 1.0) ** c.ssim_size_power * max(pixel_ratio, 1.0) ** c.ssim_pixel_power
+    return 100 * math.exp(-loss)
 
 
-def against_source(lower: Sequence[Comparison], calibration: Calibration | None = None) -> list[float]:
+def against_source(
+    against_top: Sequence[float], size_ratios: Sequence[float], calibration: Calibration | None = None
+) -> list[float]:
     """Estimated VMAF against the source for each of the lower rungs, and last for the top rung.
 
     If the rung under the top one is far worse than it for its bytes, the curve is still steep at the top,
@@ -48,17 +50,15 @@ def against_source(lower: Sequence[Comparison], calibration: Calibration | None 
     """
     c = calibration or Calibration()
     total = weights = 0.0
-    for rung in lower:
-        size_ratio = max(rung.size_ratio, _NEAREST_RATIO)
-        log_loss = (
-            c.top_log_scale
-            + c.top_loss_power * math.log(_LEAST_LOSS - math.log(min(max(rung.vmaf, 1.0), 100.0) / 100))
-            + c.top_size_power * math.log(size_ratio)
-            + c.top_pixel_power * math.log(max(rung.pixel_ratio, 1.0))
+    for vmaf, size_ratio in zip(against_top, size_ratios, strict=True):
+        ratio = max(size_ratio, _NEAREST_RATIO)
+        loss = _LEAST_LOSS - math.log(min(max(vmaf, 1.0), 100.0) / 100)
+        log_top_loss = (
+            c.top_log_scale + c.top_loss_power * math.log(loss) + c.top_size_power * math.log(ratio)
         )
-        total += log_loss / size_ratio**_TRUST_POWER
-        weights += 1 / size_ratio**_TRUST_POWER
+        total += log_top_loss / ratio**_TRUST_POWER
+        weights += 1 / ratio**_TRUST_POWER
     top = 100 * math.exp(-math.exp(total / weights))
-    hidden = c.inherited_share * (100 - top) / 100
-    scores = [min(max(rung.vmaf * (1 - hidden), 0.0), 100.0) for rung in lower]
+    kept = 1 - c.inherited_share * (1 - top / 100)
+    scores = [min(max(vmaf * kept, 0.0), 100.0) for vmaf in against_top]
     return [*scores, max(top, *scores)]

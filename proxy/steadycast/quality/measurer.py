@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,16 +11,18 @@ from pathlib import Path
 from statistics import fmean
 from typing import Self
 
-from steadycast.quality.calibration import Comparison, against_source, vmaf_from_ssim
+from steadycast.quality.calibration import against_source, vmaf_from_ssim
 from steadycast.quality.curve import Rung
 from steadycast.quality.ffmpeg import Ffmpeg
 from steadycast.quality.observation import Effort, Observation
 from steadycast.quality.prior import pixels
 from steadycast.quality.process import Cause, Limits, MeasureError, Runner
 from steadycast.quality.sampling import choose_frames
+from steadycast.quality.thinning import thin
 from steadycast.quality.vmaf import Clip, Picture, read_picture, score_every_frame, score_frames
 
-Fetched = Mapping[int, tuple[bytes, bytes]]  # rung: init and media segment
+Segment = tuple[bytes, bytes]  # the init segment and the media segment
+Fetched = Mapping[int, Segment]  # by rung
 
 _CLIPS_AT_ONCE = 10  # bounds the memory of one ffmpeg on a long ladder
 
@@ -30,12 +33,13 @@ class Measurer:
     def __init__(self, ffmpeg: Ffmpeg, limits: Limits | None = None) -> None:
         self._vmaf = ffmpeg.has_vmaf
         self._runner = Runner(ffmpeg.path, limits)
+        self._own_cpu_s = 0.0
         self._thread = ThreadPoolExecutor(1, "steadycast-measure")
 
     @property
     def cpu_s(self) -> float:
-        """What ffmpeg has used so far."""
-        return self._runner.cpu_s
+        """What ffmpeg, and preparing its input, have used so far."""
+        return self._runner.cpu_s + self._own_cpu_s
 
     async def __aenter__(self) -> Self:
         return self
@@ -61,29 +65,40 @@ class Measurer:
         `source.start_s` is where media time 0 falls in the source.
         """
         order = sorted(fetched)
-        top = order[-1]
-        scores = self.raw_scores([fetched[rung] for rung in order], effort, seed, source)
+        scores = self.raw_scores(
+            [rungs[rung] for rung in order], [fetched[rung] for rung in order], effort, seed, source
+        )
         sizes = {rung: max(len(media), 1) for rung, (_, media) in fetched.items()}
         if source is None:
-            scores = against_source(
-                [
-                    Comparison(score, sizes[top] / sizes[rung], pixels(rungs[top]) / pixels(rungs[rung]))
-                    for rung, score in zip(order[:-1], scores, strict=True)
-                ]
-            )
+            scores = against_source(scores, [sizes[order[-1]] / sizes[rung] for rung in order[:-1]])
         quality = dict(zip(order, scores, strict=True))
         every = range(len(rungs))
         return Observation(effort, tuple(map(sizes.get, every)), tuple(map(quality.get, every)))
 
     def raw_scores(
-        self, segments: Sequence[tuple[bytes, bytes]], effort: Effort, seed: int, source: Clip | None = None
+        self,
+        rungs: Sequence[Rung],
+        segments: Sequence[Segment],
+        effort: Effort,
+        seed: int,
+        source: Clip | None = None,
     ) -> list[float]:
         """VMAF of all the segments against `source`, or else of all but the last against the last."""
-        with _scratch() as folder:
-            clips = [_write(folder / f"rung{i}", *segment) for i, segment in enumerate(segments)]
-            return self._score(clips, source, effort, seed, folder)
+        started_s = time.thread_time()
+        try:
+            with _scratch() as folder:
+                scores = self._score(segments, source, effort, seed, folder)
+        finally:
+            self._own_cpu_s += time.thread_time() - started_s
+        if self._vmaf:
+            return [fmean(values) for values in scores]
+        top_bytes, top_pixels = len(segments[-1][1]), pixels(rungs[-1])
+        return [
+            vmaf_from_ssim(fmean(values), top_bytes / max(len(media), 1), top_pixels / pixels(rung))
+            for values, rung, (_, media) in zip(scores, rungs, segments, strict=False)
+        ]
 
-    async def picture(self, segment: tuple[bytes, bytes]) -> Picture:
+    async def picture(self, segment: Segment) -> Picture:
         """A segment's picture size, frame rate and first frame."""
 
         def read() -> Picture:
@@ -93,15 +108,24 @@ class Measurer:
         return await asyncio.wrap_future(self._thread.submit(read))
 
     def _score(
-        self, clips: list[Clip], source: Clip | None, effort: Effort, seed: int, folder: Path
-    ) -> list[float]:
+        self, segments: Sequence[Segment], source: Clip | None, effort: Effort, seed: int, folder: Path
+    ) -> list[list[float]]:
         runner, vmaf = self._runner, self._vmaf
-        picture = read_picture(runner, clips[-1], folder)
+        picture = read_picture(runner, _write(folder / "whole", *segments[-1]), folder)
+        frames = choose_frames(picture.frame_count, picture.width * picture.height, effort, seed)
+
+        def clip(at: int, reach: int) -> Clip:
+            init, media = segments[at]
+            if frames is not None:
+                near = [frame + step for frame in frames for step in range(-reach, reach + 1)]
+                media = thin(init, media, near, picture.frame_rate)
+            return _write(folder / f"rung{at}", init, media)
+
+        clips = [clip(at, 0) for at in range(len(segments) - (source is None))]
         if source is None:
-            reference = clips.pop()
+            reference = clip(len(segments) - 1, 1)
         else:
             reference = replace(source, start_s=max((source.start_s or 0.0) + picture.start_s, 0.0))
-        frames = choose_frames(picture.frame_count, picture.width * picture.height, effort, seed)
         scores: list[list[float]] = []
         for at in range(0, len(clips), _CLIPS_AT_ONCE):
             some = clips[at : at + _CLIPS_AT_ONCE]
@@ -109,7 +133,7 @@ class Measurer:
                 scores += score_every_frame(runner, some, reference, picture, folder, vmaf=vmaf)
             else:
                 scores += score_frames(runner, some, reference, picture, frames, folder, vmaf=vmaf)
-        return [fmean(values if vmaf else map(vmaf_from_ssim, values)) for values in scores]
+        return scores
 
 
 @contextmanager

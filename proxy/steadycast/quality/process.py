@@ -21,6 +21,8 @@ from steadycast.quality.text import printable
 # The CPU limit also ends an ffmpeg that `kill -9` of the proxy left behind.
 _LIMITED = 'ulimit -c 0; ulimit -t "$1"; ulimit -d "$2" 2>/dev/null; shift 2; exec "$@"'
 _MESSAGE_BYTES = 2000
+# Huge pages: a short run otherwise spends a tenth of its time on first touching its frame buffers.
+_ENVIRONMENT = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 
 
 class Cause(StrEnum):
@@ -70,6 +72,7 @@ class Runner:
                     process = self._process = subprocess.Popen(
                         [*self._prefix, self._program, *arguments],
                         cwd=folder,
+                        env={**_ENVIRONMENT, **os.environ},
                         stdin=subprocess.DEVNULL,
                         stdout=subprocess.DEVNULL,
                         stderr=log,

@@ -9,6 +9,7 @@ Make one `SimulatedCatalog` for a run, and one view for each viewer::
     decision = controller.choose(now_s, viewer, known, segment)
     known.served(now_s, segment, decision.rung)  # when the segment is sent
 
+`prior` is the proxy with measuring off, which still learns the sizes of the segments that it serves.
 `measured` starts cold and runs the proxy's own scheduler, budget and model. Only ffmpeg and the origin are
 replaced, by the costs and errors below, which `python -m benchmarks.quality_accuracy` measures.
 """
@@ -23,7 +24,7 @@ from typing import Literal
 from steadycast.quality.budget import Cost
 from steadycast.quality.curve import Curve, Curves, Rung
 from steadycast.quality.observation import Effort, Observation
-from steadycast.quality.prior import PriorCurves, pixels
+from steadycast.quality.prior import pixels
 from steadycast.quality.sampling import choose_frames
 from steadycast.quality.scheduler import IDLE_POLL_S, Job, Scheduler
 from steadycast.quality.settings import MeasureSettings
@@ -133,11 +134,9 @@ class SimulatedCatalog:
     def _open(self, truth: _Truth) -> Curves:
         if self._knowledge == "exact":
             return truth
-        if self._knowledge == "prior":
-            return PriorCurves(truth.rungs, truth.duration_s)
         title = TitleCurves(truth)
-        self._truth_of[title] = truth
-        if len(truth.rungs) > 1:
+        if self._knowledge == "measured" and len(truth.rungs) > 1:
+            self._truth_of[title] = truth
             self._scheduler.add(title)
         return title
 

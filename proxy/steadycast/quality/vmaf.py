@@ -104,23 +104,24 @@ def score_frames(
 ) -> list[list[float]]:
     """For each clip, the VMAF (or else the SSIM) of `frames`, which are three or more apart, none at an end.
 
-    VMAF's motion feature looks one frame back and one ahead, so each frame goes in with its neighbours and
-    libvmaf scores every third. All clips pass through one libvmaf, one after another, to start it only once.
-    Its first frame can have no past, so that one is a throw-away. Decoding stops after the last frame needed.
+    VMAF's motion feature looks one frame back and one ahead in the reference. So each reference frame goes in
+    with its neighbours, each of a clip's goes in three times, and libvmaf scores every third. All clips pass
+    through one libvmaf, one after another, to start it only once. Its first frame can have no past, so that
+    one is a throw-away. Decoding stops after the last frame needed.
     """
     count = len(clips)
-    wanted = "+".join(f"between(n,{frame - 1},{frame + 1})" for frame in frames)
 
-    def chain(clip: Clip) -> str:
-        cut = f"trim=end_frame={frames[-1] + 2},select='{wanted}'"
+    def chain(clip: Clip, reach: int) -> str:
+        wanted = "+".join(f"between(n,{frame - reach},{frame + reach})" for frame in frames)
+        cut = f"trim=end_frame={frames[-1] + reach + 1},select='{wanted}'"
         return f"{clip.on_grid(picture.frame_rate)},{cut},{_fit(picture)}"
 
-    join = f"concat=n={count},settb=1/25,setpts=N,loop=loop=2:size=1,setpts=N"
-    graph = [f"[{i}:v:0]{chain(clip)}[d{i}]" for i, clip in enumerate(clips)]
+    join, lead_in = f"concat=n={count},settb=1/25", "loop=loop=2:size=1,setpts=N"
+    graph = [f"[{i}:v:0]{chain(clip, 0)}[d{i}]" for i, clip in enumerate(clips)]
     graph += [
-        f"[{count}:v:0]{chain(reference)},split={count}{_labels('r', count)}",
-        f"{_labels('d', count)}{join}[d]",
-        f"{_labels('r', count)}{join}[r]",
+        f"[{count}:v:0]{chain(reference, 1)},split={count}{_labels('r', count)}",
+        f"{_labels('d', count)}{join},setpts=N,tpad=stop=1:stop_mode=clone,setpts=3*N,fps=25,{lead_in}[d]",
+        f"{_labels('r', count)}{join},setpts=N,{lead_in}[r]",
         f"[d][r]{_metric(vmaf, '0.log', 3)}[o0]",
     ]
     _run(runner, [*clips, reference], graph, 1, folder)
