@@ -27,6 +27,7 @@ from steadycast.server.upstream import Upstream
 
 _DOCUMENTS = 512
 _DOCUMENTS_BYTES = 2**25  # of MPD text; what is parsed from it is a few times that
+_PASSED = 200
 _PROBES_AT_ONCE = 32
 _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
@@ -77,6 +78,9 @@ class Library:
     def __init__(self, limits: LimitSettings, upstream: Upstream, catalog: Catalog, tally: Tally) -> None:
         self.ladders: dict[str, Ladder] = {}
         self.titles: dict[Hashable, Title] = {}
+        # The latest video sets that could not be steered at all, by MPD and set. For an MPD that could not
+        # be read, the set is "".
+        self.passed: dict[tuple[str, str], Verdict] = {}
         self._limits = limits
         self._upstream = upstream
         self._catalog = catalog
@@ -103,8 +107,18 @@ class Library:
         self._documents.move_to_end(key)
         document = await asyncio.shield(self._documents[key][1])
         if isinstance(document, str):
+            self._note_passed(url, "", Verdict(Treatment.PASS, "bad_mpd", document))
             raise MpdError(document)
+        for entry in document.entries:
+            if not entry.key and entry.adaptation_set.kind == "video":
+                self._note_passed(url, entry.adaptation_set.key, entry.verdict)
         return document
+
+    def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
+        self.passed.pop((url, set_key), None)
+        self.passed[url, set_key] = verdict
+        if len(self.passed) > _PASSED:
+            del self.passed[next(iter(self.passed))]
 
     def _read(self, data: bytes, url: str) -> Document | str:
         try:

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST_ARGS ?=
+
+# Each prints its own table. They take about an hour in all, and need an otherwise idle machine.
+PERFORMANCE := data_path many_viewers soak
+
+.PHONY: demo test lint bench dashboards clean
+
+demo: $(VENV)/.installed
+	$(BIN)/steadycast demo $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed-dev
+	set -e; for name in $(PERFORMANCE); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name; done
+
+dashboards: $(VENV)/.installed-dev
+	$(BIN)/python -m grafana.generate
+
+clean:
+	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Steadycast needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.installed
