@@ -107,12 +107,14 @@ class Ticket:
         caps = self.caps.max_height, self.caps.max_bitrate_bps
         fields = [_FORMAT, self.viewer_id, *self.mpd, self.treatment, *caps, self.group, self.label]
         packed = zlib.compress(json.dumps(fields, separators=(",", ":")).encode(), wbits=-10)
-        return base64.urlsafe_b64encode(packed).decode().rstrip("=")
+        # A balancer cannot unpack a ticket, but can hash this to keep a group on one instance.
+        group_hash = f"{zlib.crc32(self.group.encode())}." if self.group else ""
+        return group_hash + base64.urlsafe_b64encode(packed).decode().rstrip("=")
 
     @classmethod
     def decode(cls, text: str) -> Self | None:
         try:
-            packed = base64.urlsafe_b64decode(text + "==")
+            packed = base64.urlsafe_b64decode(text.rpartition(".")[2] + "==")
             fields = json.loads(zlib.decompressobj(-15).decompress(packed, _MAX_TICKET_BYTES))
         except (ValueError, zlib.error, RecursionError):
             return None

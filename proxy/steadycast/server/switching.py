@@ -9,7 +9,6 @@ from steadycast.dash.addressing import Locator
 from steadycast.dash.boxes import Buffer
 from steadycast.dash.limits import MAX_HEADER_BOX_BYTES, Mp4Error
 from steadycast.dash.splice import Splicer
-from steadycast.dash.track import switchable_init
 from steadycast.dash.treatment import Treatment, Verdict
 from steadycast.dash.urls import sendable
 from steadycast.server import ranges
@@ -64,7 +63,7 @@ class Switching:
         with await self._upstream.open(locator, exchange.asker) as reader:
             data = await reader.read_all(MAX_HEADER_BOX_BYTES)
         try:
-            data = switchable_init(data)
+            data = binding.ladder.shown_init(data, spot.rung)
         except Mp4Error as error:
             raise NoRungError(str(error)) from None
         lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
