@@ -11,6 +11,7 @@ from steadycast.dash.limits import MAX_MPD_BYTES, MAX_MPD_DEPTH, MpdError
 
 Element: TypeAlias = etree._Element
 XLINK_HREF = "{http://www.w3.org/1999/xlink}href"
+ADDRESSING = ("SegmentTemplate", "SegmentList", "SegmentBase")
 
 _WIDE_STARTS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +24,11 @@ _WIDE_STARTS = (
 _PROLOG = re.compile(r"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _ROOT = re.compile(r"<(?:!DOCTYPE\s+)?(?:[\w.-]+:)?([\w.-]+)[\s>/\[]")
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
+_CLAIMS_WIDE = re.compile(
+    rb"\s*<\?xml[^>]{0,200}encoding\s*=\s*.(?:utf-?(?:16|32)|ucs|unicode)", re.IGNORECASE
+)
+_NO_ENTITIES = "the MPD declares XML entities, which are never expanded"
+_TOO_DEEP = f"the MPD nests deeper than the limit of {MAX_MPD_DEPTH} elements"
 _NUMBER = r"(\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})"
 _DURATION = re.compile(
     rf"P(?:{_NUMBER}Y)?(?:{_NUMBER}M)?(?:{_NUMBER}D)?(?:T(?:{_NUMBER}H)?(?:{_NUMBER}M)?(?:{_NUMBER}S)?)?"
@@ -53,22 +59,26 @@ def parse_document(data: bytes) -> Element:
     if len(data) > MAX_MPD_BYTES:
         raise MpdError(f"the MPD is larger than the limit of {MAX_MPD_BYTES // 2**20} MiB")
     try:
-        # Origins that transcode an MPD often leave its declaration as it was; the byte-order mark is right.
-        if encoding := _wide_encoding(data) or (data.startswith(codecs.BOM_UTF8) and "utf-8-sig"):
+        # Origins that transcode an MPD often leave its declaration as it was; the bytes are right.
+        is_utf8 = data.startswith(codecs.BOM_UTF8) or _CLAIMS_WIDE.match(data)
+        if encoding := _wide_encoding(data) or ("utf-8-sig" if is_utf8 else None):
             text = data.decode(encoding)
             declaration = _DECLARATION.match(text)
             data = text[declaration.end() if declaration else 0 :].encode()
         parser = etree.XMLParser(resolve_entities=False, no_network=True, load_dtd=False, strip_cdata=False)
         root = etree.fromstring(data.lstrip(), parser)
     except (etree.XMLSyntaxError, UnicodeError) as error:
+        # The parser's own guards come first where they trip, but name settings that nobody here has.
+        if b"<!ENTITY" in data or "Excessive depth" in str(error):
+            raise MpdError(_NO_ENTITIES if b"<!ENTITY" in data else _TOO_DEEP) from None
         raise MpdError(f"the MPD is not well-formed XML: {error}") from None
     dtd = root.getroottree().docinfo.internalDTD
     if dtd is not None and any(True for _ in dtd.iterentities()):  # type: ignore[union-attr]
-        raise MpdError("the MPD declares XML entities, which are never expanded")
+        raise MpdError(_NO_ENTITIES)
     if name_of(root) != "MPD":
         raise MpdError(f"this is not an MPD: its root element is {name_of(root)}")
     if root.xpath("boolean(" + "/*" * (MAX_MPD_DEPTH + 1) + ")"):
-        raise MpdError(f"the MPD nests deeper than the limit of {MAX_MPD_DEPTH} elements")
+        raise MpdError(_TOO_DEEP)
     return root
 
 
@@ -90,7 +100,8 @@ def child(element: Element, name: str) -> Element | None:
 
 
 def text_of(element: Element) -> str:
-    return (element.text or "").strip()
+    """A comment may stand before the text, or inside it."""
+    return "".join([element.text or "", *(inner.tail or "" for inner in element)]).strip()
 
 
 class Inherited:

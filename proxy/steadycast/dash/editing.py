@@ -4,7 +4,6 @@ from copy import deepcopy
 
 from steadycast.dash.document import Element, name_of, tag_beside
 
-_ADDRESSING = ("SegmentBase", "SegmentList", "SegmentTemplate")
 _DESCRIPTORS = (
     "FramePacking AudioChannelConfiguration ContentProtection OutputProtection EssentialProperty "
     "SupplementalProperty InbandEventStream Switching RandomAccess GroupLabel Label ProducerReferenceTime "
@@ -15,7 +14,8 @@ _DESCRIPTORS = (
 _ORDER = {
     "MPD": "ProgramInformation BaseURL Location PatchLocation ServiceDescription",
     "AdaptationSet": f"{_DESCRIPTORS} * Accessibility Role Rating Viewpoint ContentComponent BaseURL",
-    "Representation": f"{_DESCRIPTORS} * BaseURL ExtendedBandwidth SubRepresentation {' '.join(_ADDRESSING)}",
+    "Representation": f"{_DESCRIPTORS} * BaseURL ExtendedBandwidth SubRepresentation "
+    "SegmentBase SegmentList SegmentTemplate",
 }
 
 
@@ -41,6 +41,13 @@ def insert(parent: Element, element: Element) -> Element:
     element.tail = spacing if spacing and spacing.isspace() else None
     parent.insert(at, element)
     return element
+
+
+def set_text(element: Element, text: str) -> None:
+    """Comments inside the element stay."""
+    element.text = text
+    for inner in element:
+        inner.tail = None
 
 
 def twin(element: Element) -> Element:

@@ -4,6 +4,8 @@ from steadycast.errors import SteadycastError
 
 MAX_MPD_BYTES = 16 * 2**20  # a day of live timeline with no repeats, in ten sets, is about 10 MB
 MAX_MPD_DEPTH = 32  # the schema's own elements nest 8 deep
+MAX_EXPANDED_BYTES = 128 * 2**20  # the largest MPD, all of it SegmentURLs under a long BaseURL, fits
+MAX_REPRESENTATIONS = 50_000  # a day of five-minute periods with twenty each is under 6,000
 MAX_SEGMENTS = 2_000_000  # for one Representation: 23 days of one-second segments
 MAX_RUNGS = 64  # real ladders have up to about 15
 MAX_HEADER_BOX_BYTES = 16 * 2**20  # any box but mdat, since it is held whole

@@ -1,21 +1,33 @@
 """An MPD as values: periods, adaptation sets and Representations, with inheritance and URLs resolved."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from math import ceil
 
 from steadycast.dash.addressing import Locator, Segments, bind_template, fill_template, read_byte_range
-from steadycast.dash.document import XLINK_HREF, Element, Inherited, child, children, parse_document, text_of
+from steadycast.dash.document import (
+    ADDRESSING,
+    XLINK_HREF,
+    Element,
+    Inherited,
+    child,
+    children,
+    parse_document,
+    tag_beside,
+    text_of,
+)
+from steadycast.dash.expansion import check_expansion
 from steadycast.dash.limits import MpdError
 from steadycast.dash.timeline import Timeline, read_timeline, regular
 from steadycast.dash.urls import resolve
 
 Reachable = Callable[[str], bool]
 
-ADDRESSING = ("SegmentTemplate", "SegmentList", "SegmentBase")
 _VIDEO_CODECS = ("avc", "hev", "hvc", "vp8", "vp9", "vp0", "av01", "dvh", "dva", "dav1", "vvc", "vvi", "mp4v")
 _TEXT_CODECS = ("stpp", "wvtt")
+_MIME_PARAMETERS = re.compile(r"[;\s].*", re.DOTALL)
 _TRICK_MODE = "http://dashif.org/guidelines/trickmode"
 _TRANSFER = "urn:mpeg:mpegB:cicp:TransferCharacteristics"
 
@@ -49,6 +61,8 @@ class AdaptationSet:
     representations: tuple[Representation, ...] = ()  # lowest bandwidth first
     encrypted: bool = False
     trick_mode: bool = False
+    roles: frozenset[str] = frozenset()  # other than main
+    layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
     unaligned: bool = False  # the MPD says outright that segments are not aligned
     fixed_addressing: bool = False  # live, or inherited from the period: it cannot be replaced by a template
     problem: str = ""  # why the set could not be read
@@ -73,6 +87,7 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
     Raises MpdError only for the document as a whole. A set that cannot be read has a `problem`.
     """
     root = parse_document(data)
+    check_expansion(root)
     live = root.get("type") == "dynamic"
     base_url = base_of(root, url, reachable)
     periods = children(root, "Period")
@@ -144,6 +159,11 @@ class _PeriodReader:
         self._reachable = reachable
         self._addressing = addressing_in(period)
         self._encrypted = child(period, "ContentProtection") is not None
+        self._needed_ids = {
+            name
+            for one in period.iter(tag_beside(period, "Representation"))
+            for name in one.get("dependencyId", "").split()
+        }
         # Representations share an inherited SegmentTimeline, which is read once.
         self._timelines: dict[tuple[Element, int, Fraction | None], Timeline] = {}
 
@@ -160,6 +180,7 @@ class _PeriodReader:
             ]
         except MpdError as error:
             return replace(named, problem=str(error))
+        ids = [one.id for one in representations]
         alignment = {element.get("segmentAlignment"), element.get("subsegmentAlignment")}
         protected = any(child(one, "ContentProtection") is not None for one in (element, *elements))
         return replace(
@@ -167,6 +188,9 @@ class _PeriodReader:
             representations=tuple(sorted(representations, key=lambda one: (one.bandwidth_bps, one.height))),
             encrypted=self._encrypted or protected,
             trick_mode=_TRICK_MODE in properties,
+            roles=frozenset(role.get("value", "") for role in children(element, "Role")) - {"main"},
+            layered=not self._needed_ids.isdisjoint(ids)
+            and not any(one.dependent for one in representations),
             unaligned=alignment - {None} == {"false"},
         )
 
@@ -188,7 +212,7 @@ class _PeriodReader:
             width=attributes.integer("width", 0),
             height=attributes.integer("height", 0),
             codecs=attributes.text("codecs"),
-            mime_type=attributes.text("mimeType").lower(),
+            mime_type=_MIME_PARAMETERS.sub("", attributes.text("mimeType")).lower(),
             base_url=base_of(element, base_url, self._reachable),
             transfer=_properties(element).get(_TRANSFER) or properties.get(_TRANSFER, ""),
             start_with_sap=attributes.integer(

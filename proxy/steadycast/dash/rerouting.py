@@ -9,7 +9,7 @@ from copy import deepcopy
 from typing import NamedTuple
 
 from steadycast.dash.document import XLINK_HREF, Element, child, children, name_of, text_of
-from steadycast.dash.editing import insert, make, remove
+from steadycast.dash.editing import insert, make, remove, set_text
 from steadycast.dash.mpd import addressing_in, addressing_of, base_of
 from steadycast.dash.urls import resolve
 
@@ -54,7 +54,7 @@ class Rerouter:
             period_bases, inherited = self._enter(period, bases, self._route), addressing_in(period)
             for base in children(period, "BaseURL") if pin else ():
                 # ffmpeg would resolve a relative one against the BaseURL of a steered set inside it.
-                base.text = resolve(bases.player, text_of(base))
+                set_text(base, resolve(bases.player, text_of(base)))
             for element in children(period, "AdaptationSet"):
                 self._adaptation_set(element, period_bases, inherited)
 
@@ -84,7 +84,7 @@ class Rerouter:
             if route is not self._route and routed and not route(resolve(bases.origin, text_of(base))):
                 remove(base)  # a player that failed over to it would mix raw segments with rewritten ones
             elif wanted := self._correction(text_of(base), bases, route):
-                base.text = wanted
+                set_text(base, wanted)
         return Bases(origin, routed or origin)
 
     def _adaptation_set(self, element: Element, bases: Bases, from_period: dict[str, Element]) -> None:

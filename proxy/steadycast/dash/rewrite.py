@@ -7,8 +7,8 @@ from lxml import etree
 
 from steadycast.dash.caps import Caps, covering_codecs
 from steadycast.dash.document import Element, child, children, parse_document, tag_beside, text_of
-from steadycast.dash.editing import insert, make, remove, twin
-from steadycast.dash.mpd import AdaptationSet, Mpd, Representation, addressing_in
+from steadycast.dash.editing import insert, make, remove, set_text, twin
+from steadycast.dash.mpd import Mpd, Representation, addressing_in
 from steadycast.dash.rerouting import Bases, Rerouter, Route
 from steadycast.dash.urls import resolve
 
@@ -52,22 +52,7 @@ def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: 
     root = parse_document(data)
     periods = [children(period, "AdaptationSet") for period in children(root, "Period")]
     elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
-    fitting = {one.period_at for one in mpd.sets if _fits(one, layout.caps) and not one.trick_mode}
-    capped = False
-    for one in mpd.sets:
-        if (steering := steered.get(one.key)) and steering.behind:
-            _show_one(elements[one.key], steering)
-        elif one.kind == "video" and one.representations:
-            capped |= _keep(elements[one.key], one, layout.caps.within(one.representations))
-        if (
-            one.kind == "video"
-            and one.representations
-            and one.period_at in fitting
-            and not _fits(one, layout.caps)
-        ):
-            remove(elements[one.key])
-            capped = True
-
+    capped = _thin_out(mpd, elements, steered, layout.caps)
     rerouter = Rerouter(layout.route, {elements[key]: steering.route for key, steering in steered.items()})
     rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered))
     for key, steering in steered.items():
@@ -76,25 +61,31 @@ def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: 
     relocated = _relocate(root, mpd, layout, bool(steered))
     if not (steered or capped or relocated or rerouter.changed):
         return None
-    if (
-        steered and layout.ask_for_cmcd and rerouter.all_routed
-    ):  # elsewhere, its query could break a signature
+    # Past the proxy, a CMCD query could break a signature.
+    if steered and layout.ask_for_cmcd and rerouter.all_routed:
         _ask_for_cmcd(root)
     if layout.fallback:
         _add_fallbacks(root, *layout.fallback)
     return etree.tostring(root.getroottree(), xml_declaration=True, encoding="utf-8")
 
 
-def _fits(one: AdaptationSet, caps: Caps) -> bool:
-    return one.kind == "video" and any(caps.admit(rung) for rung in one.representations)
-
-
-def _keep(element: Element, one: AdaptationSet, kept: list[Representation]) -> bool:
-    """Returns whether any Representation was removed."""
-    if len(kept) == len(one.representations):
-        return False
-    _only(element, kept)
-    return True
+def _thin_out(mpd: Mpd, elements: Mapping[str, Element], steered: Mapping[str, Steering], caps: Caps) -> bool:
+    """Removes what the viewer is not to see. Returns whether the caps removed anything."""
+    videos = [one for one in mpd.sets if one.kind == "video" and one.representations]
+    fitting = {one.key for one in videos if any(map(caps.admit, one.representations))}
+    # A set goes altogether only where another has the same content: a small sign-language set does not.
+    offered = {(one.period_at, one.roles) for one in videos if one.key in fitting and not one.trick_mode}
+    capped = False
+    for one in videos:
+        if (steering := steered.get(one.key)) and steering.behind:
+            _show_one(elements[one.key], steering)
+        elif len(kept := caps.within(one.representations)) < len(one.representations) and not one.layered:
+            _only(elements[one.key], kept)
+            capped = True
+        if one.key not in fitting and (one.period_at, one.roles) in offered and not one.layered:
+            remove(elements[one.key])
+            capped = True
+    return capped
 
 
 def _only(element: Element, kept: list[Representation]) -> None:
@@ -163,7 +154,8 @@ def _relocate(root: Element, mpd: Mpd, layout: Layout, steered: bool) -> bool:
         if wanted is None and steered:
             remove(location)
         elif resolve(layout.own_url, text_of(location)) != (wanted or meant):
-            location.text, changed = wanted or meant, True
+            set_text(location, wanted or meant)
+            changed = True
     if layout.refresh and child(root, "Location") is None:
         insert(root, make(root, "Location", layout.refresh(mpd.url + layout.query)))
     return changed
@@ -189,9 +181,9 @@ def _add_fallbacks(root: Element, prefix: str, fallback: str) -> None:
     for element in [*root.iter(tag_beside(root, "BaseURL")), *children(root, "Location")]:
         if (url := text_of(element)).startswith(prefix):
             if element.tag.endswith("Location"):
-                element.text = fallback + url.removeprefix(prefix)  # players try one Location only
+                set_text(element, fallback + url.removeprefix(prefix))  # players try one Location only
                 continue
             second = twin(element)
-            second.text = fallback + url.removeprefix(prefix)
+            set_text(second, fallback + url.removeprefix(prefix))
             element.set("serviceLocation", "steadycast-instance")
             second.set("serviceLocation", "steadycast-fallback")

@@ -1,9 +1,12 @@
 """What an init segment says of its video track."""
 
-from dataclasses import dataclass
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from math import ceil
 
-from steadycast.dash.boxes import Box, boxes, find, label, need, unpack, version_and_flags
+from steadycast.dash.boxes import Box, boxes, find, label, make_box, need, unpack, version_and_flags
 from steadycast.dash.limits import Mp4Error
 
 FAMILIES = {
@@ -36,6 +39,7 @@ class Track:
     default_size: int
     default_flags: int
     entry_at: int  # where the sample entry's name stands in the init segment
+    pixel_aspect: Fraction = Fraction(1)
 
 
 def read_track(init: bytes) -> Track:
@@ -79,14 +83,41 @@ def read_track(init: bytes) -> Track:
         default_size=size,
         default_flags=flags,
         entry_at=entry.start + 4,
+        pixel_aspect=_pixel_aspect(init, inside),
     )
 
 
-def switchable_init(init: bytes) -> bytes:
-    """The same init segment, with its sample entry named so that in-band parameter sets are allowed."""
-    at = read_track(init).entry_at
-    name = init[at : at + 4].decode()
-    return init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
+def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
+    """The shown track, with an edit as long as any rung's, so that no picture is due before it is decoded.
+
+    ffmpeg answers negative composition offsets by showing all video late, and GStreamer that fragment.
+    """
+    edit_s = Fraction(ceil(max(track.edit_s for track in tracks) * shown.timescale), shown.timescale)
+    return replace(shown, edit_s=edit_s) if shown.edit_s < edit_s >= 0 else shown
+
+
+def switchable_init(init: bytes, target: Track | None = None) -> bytes:
+    """The same init segment, with in-band parameter sets allowed, and with the edit of `target`."""
+    track = read_track(init)
+    at, name = track.entry_at, init[track.entry_at : track.entry_at + 4].decode()
+    init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
+    if target is None or target.edit_s == track.edit_s:
+        return init
+    if not 0 <= (media_time := round(target.edit_s * track.timescale)) < 2**63:
+        raise Mp4Error("a rung's edit list does not fit the init segment")
+    edts = make_box(b"edts", make_box(b"elst", struct.pack(">IIQqI", 1 << 24, 1, 0, media_time, 1 << 16)))
+    moov = need(init, None, b"moov")
+    trak = need(init, moov, b"trak")
+    kept = (box for box in boxes(init, trak.body, trak.end) if box.kind != b"edts")
+    inside = (init[box.start : box.end] + (edts if box.kind == b"tkhd" else b"") for box in kept)
+    parts = init[moov.body : trak.start], make_box(b"trak", *inside), init[trak.end : moov.end]
+    return init[: moov.start] + make_box(b"moov", *parts) + init[moov.end :]
+
+
+def _pixel_aspect(data: bytes, entry: Box) -> Fraction:
+    pasp = find(data, entry, b"pasp")
+    across, down = unpack("II", data, pasp.body, pasp) if pasp else (1, 1)
+    return Fraction(across, down) if across and down else Fraction(1)
 
 
 def _after_dates(data: bytes, box: Box) -> int:

@@ -13,6 +13,10 @@ from steadycast.dash.urls import host_of
 
 # Rungs with different timescales round the same instant differently. No frame is this short.
 _ALIGNED_WITHIN_S = Fraction(1, 250)
+# Sizes are rounded to even numbers, which leaves pixels such as 1280:1281. An eye notices about 3%.
+_PIXEL_ASPECT_WITHIN = Fraction(102, 100)
+WEBM = "video/webm"
+_INDEXED = ("video/mp4", "", WEBM)
 
 
 class Treatment(StrEnum):
@@ -30,6 +34,7 @@ class Verdict:
 
 
 SWITCHABLE = Verdict(Treatment.SWITCH, "aligned", "the rungs are clear, aligned and of one codec")
+OPEN_GOP = Verdict(Treatment.HINT, "open_gop", "segments do not start with a closed group of pictures")
 
 
 def _pass(cause: str, reason: str) -> Verdict:
@@ -57,11 +62,11 @@ def _unsteerable(one: AdaptationSet, reachable: Reachable) -> Verdict | None:
         return _pass("one_rung", "there is no other rung to choose")
     if len(rungs) > MAX_RUNGS:
         return _pass("limit", f"{len(rungs)} rungs are more than the limit of {MAX_RUNGS}")
-    if any(rung.dependent for rung in rungs):
-        return _pass("layered", "a Representation is an enhancement layer or is for trick play")
+    if one.layered or any(rung.dependent for rung in rungs):
+        return _pass("layered", "a Representation is a layer of another, or is for trick play")
     for rung in rungs:
-        if rung.segments is None and (rung.index is None or "mp4" not in rung.mime_type):
-            return _pass("no_index", f"Representation {rung.id} is one file with no MP4 segment index")
+        if rung.segments is None and (rung.index is None or rung.mime_type not in _INDEXED):
+            return _pass("no_index", f"Representation {rung.id} is one file with no MP4 or WebM index range")
         if rung.segments and (not rung.segments.timeline.runs or rung.segments.count == 0):
             return _pass("empty", f"Representation {rung.id} has no segments")
         if (url := next((url for url in urls_of(rung) if not reachable(url)), None)) is not None:
@@ -100,7 +105,7 @@ def _unswitchable(one: AdaptationSet) -> Verdict | None:
     if one.fixed_addressing and any(map(_has_ranges, rungs)):
         return _hint("byte_ranges", "byte ranges that are live, or declared for the whole period, must stay")
     if any(rung.start_with_sap > 2 for rung in rungs):
-        return _hint("open_gop", "segments do not start with a closed group of pictures")
+        return OPEN_GOP
     if one.unaligned:
         return _hint("unaligned", "the MPD says that segments are not aligned")
     if all(rung.segments for rung in rungs) and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
@@ -129,6 +134,9 @@ def judge_tracks(tracks: Sequence[Track]) -> Verdict:
         return _hint("mixed_codecs", f"the rungs differ in codec ({', '.join(sorted(families))})")
     if len(pictures := {track.picture for track in tracks}) > 1:
         return _hint("mixed_pictures", f"the rungs differ in picture format ({'; '.join(sorted(pictures))})")
+    aspects = [track.pixel_aspect for track in tracks]
+    if max(aspects) > min(aspects) * _PIXEL_ASPECT_WITHIN:  # browsers keep to the init segment's
+        return _hint("mixed_pictures", "the rungs differ in the shape of their pixels")
     if len({track.nal_length_bytes for track in tracks}) > 1:
         return _hint("mixed_codecs", "the rungs differ in the size of NAL length fields")
     return SWITCHABLE

@@ -81,7 +81,7 @@ async def _report(
 ) -> SetReport:
     if verdict.treatment is Treatment.PASS:
         return SetReport(one, verdict, True, ())
-    findings = await probe(one, verdict, read)
+    findings = await probe(one, verdict, read, thorough=True)
     if offline and findings.verdict.cause == "unreachable":
         return SetReport(one, verdict, False, hosts)
     return SetReport(findings.adaptation_set, findings.verdict, True, hosts)

@@ -10,6 +10,7 @@ from steadycast.dash.addressing import Locator, same_file
 from steadycast.dash.caps import Caps, fits_under
 from steadycast.dash.fragment import Conversion
 from steadycast.dash.mpd import AdaptationSet, Representation
+from steadycast.dash.track import Track, common_target, switchable_init
 from steadycast.dash.treatment import Treatment, Verdict, position_in, start_s
 from steadycast.dash.urls import sendable, without_query
 from steadycast.server.cache import Key
@@ -104,6 +105,15 @@ class Ladder:
         lower = (at for at in usable if at < shown and caps.admit(self.rungs[at]))
         return (*(at for at in lower if fits_under(self.rungs[at], self.rungs[shown])), shown)
 
+    def target(self, shown: int) -> Track | None:
+        """The track that a player holds when it is shown that rung."""
+        track = self.findings.tracks[shown]
+        return track and common_target(track, filter(None, self.findings.tracks))
+
+    def shown_init(self, data: bytes, shown: int) -> bytes:
+        """The origin's init segment for that rung, as the player is to get it. Raises Mp4Error."""
+        return switchable_init(data, self.target(shown))
+
     def remember(self, request: object, spot: Spot) -> Spot:
         if len(self.spots) >= _SPOTS:
             self.spots.clear()
@@ -138,7 +148,7 @@ class Ladder:
 
     def _copy(self, spot: Spot, at: int) -> Copy | None:
         rung, shown = self.rungs[at], self.rungs[spot.rung]
-        source, target = self.findings.tracks[at], self.findings.tracks[spot.rung]
+        source, target = self.findings.tracks[at], self.target(spot.rung)
         if spot.time_s is None:
             locator = Locator(spot.url) if at == spot.rung else None
         elif (locator := locator_at(rung, spot.time_s)) and spot.url:

@@ -1,15 +1,18 @@
-"""Reads a set's init segments and indexes, which have the last word on its treatment."""
+"""Reads a set's init segments, indexes and a sample of media, which have the last word on its treatment."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
 from steadycast.dash.addressing import Locator
+from steadycast.dash.cues import with_cues
+from steadycast.dash.fragment import Conversion
 from steadycast.dash.limits import Mp4Error
 from steadycast.dash.mpd import AdaptationSet, Representation
 from steadycast.dash.sidx import with_index
+from steadycast.dash.splice import Splicer
 from steadycast.dash.track import Track, read_track
-from steadycast.dash.treatment import Treatment, Verdict, judge_set, judge_tracks
+from steadycast.dash.treatment import OPEN_GOP, WEBM, Treatment, Verdict, judge_set, judge_tracks
 from steadycast.errors import SteadycastError
 
 Read = Callable[[Locator], Awaitable[bytes]]
@@ -23,8 +26,11 @@ class Findings:
     trouble: str = ""  # what could not be fetched, and might be next time
 
 
-async def probe(one: AdaptationSet, verdict: Verdict, read: Read) -> Findings:
-    """`verdict` is what the MPD alone allows, and is not pass."""
+async def probe(one: AdaptationSet, verdict: Verdict, read: Read, thorough: bool = False) -> Findings:
+    """`verdict` is what the MPD alone allows, and is not pass.
+
+    With `thorough` it samples media of any codec, to foretell what would else be found while serving.
+    """
     if any(rung.segments is None for rung in one.representations):
         try:
             indexed = await asyncio.gather(*(_indexed(rung, read) for rung in one.representations))
@@ -46,13 +52,40 @@ async def probe(one: AdaptationSet, verdict: Verdict, read: Read) -> Findings:
         cause = "unreachable" if trouble else "unsupported_track"
         return Findings(one, Verdict(Treatment.HINT, cause, trouble or str(errors[0])), trouble=trouble)
     verdict = judge_tracks(usable)
+    # x265 makes open groups by default, and ffmpeg's MPDs deny it. Found only while serving, they would keep
+    # the first viewers on the rung that they started with.
+    if verdict.treatment is Treatment.SWITCH and (thorough or usable[0].family == "hevc"):
+        verdict = (
+            await _sample(one.representations[tracks.index(usable[0])], usable[0], read, thorough) or verdict
+        )
     if errors and verdict.treatment is Treatment.SWITCH:
         verdict = replace(verdict, reason=f"{verdict.reason}; left out: {'; '.join(map(str, errors))}")
     return Findings(one, verdict, tracks, trouble)
 
 
 async def _indexed(rung: Representation, read: Read) -> Representation:
-    return with_index(rung, await read(rung.index)) if rung.segments is None and rung.index else rung
+    if rung.segments is not None or rung.index is None:
+        return rung
+    if rung.mime_type == WEBM and rung.init:
+        return with_cues(rung, await read(rung.init), await read(rung.index))
+    return with_index(rung, await read(rung.index))
+
+
+async def _sample(rung: Representation, track: Track, read: Read, thorough: bool) -> Verdict | None:
+    """What speaks against switching in a segment from the middle. The first one never needs another."""
+    count = rung.segments.count if rung.segments else None
+    if not (rung.segments and count and (locator := rung.segments.locator(count // 2))):
+        return None
+    splicer = Splicer(Conversion(track, track), locator.byte_range[0] if locator.byte_range else 0)
+    try:
+        splicer.feed(await read(locator))
+        splicer.finish()
+    except Mp4Error as error:  # while serving, one bad segment only gives way to another rung's
+        reason = f"a segment of Representation {rung.id} cannot be rewritten: {error}"
+        return Verdict(Treatment.HINT, "unspliced", reason) if thorough else None
+    except SteadycastError:
+        return None
+    return None if splicer.independent else OPEN_GOP
 
 
 async def _track(rung: Representation, read: Read) -> Track | SteadycastError:
