@@ -13,6 +13,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from statistics import median
 from typing import Literal, Protocol
 
 from steadycast.testbed.relay import Gate, relay
@@ -25,8 +26,13 @@ Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of paylo
 Kind = Literal["cell", "shared", "separate"]
 
 _TICK_S = 0.01  # a download's length is right to within this
-_WINDOW_BYTES = 2048  # acknowledged before it is carried, so it is the error in the server's count
-_PACKET_BYTES = 536  # loopback's 64 KB packets would not fit that window
+# The receive window is acknowledged before it is carried, so it is the error in the server's count. It also
+# sets how many reads a second the link costs, so a fast link has a wider one.
+_WINDOW_S = 0.003
+_WINDOW_BYTES = (2048, 16384)
+_WINDOW_PACKETS = 4  # loopback's own packets of 64 KB would not fit
+_SMALLEST_PACKET_BYTES = 536
+_MOST_CREDIT_S = 0.5  # of the link's time, kept for a download that a busy machine is slow to move
 _READ_BYTES = 1 << 16
 
 
@@ -49,8 +55,9 @@ class Link(Protocol):
 class _Lane(Gate):
     """One viewer's connections, which draw on one allowance."""
 
-    def __init__(self, rate: Rate, busy: asyncio.Event) -> None:
+    def __init__(self, rate: Rate, busy: asyncio.Event, now_s: float) -> None:
         self.rate = rate
+        self._usual_bps = median(rate(now_s + ahead_s) for ahead_s in range(0, 120, 5))
         self.credit_bytes = 0.0  # negative while bytes that were read are still crossing
         self.granted_bps = 0.0
         self.moved = False
@@ -59,9 +66,11 @@ class _Lane(Gate):
         self._busy = busy
 
     def prepare(self, upstream: socket.socket) -> None:
-        upstream.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _WINDOW_BYTES)
+        window = round(min(max(self._usual_bps * _WINDOW_S / 8, _WINDOW_BYTES[0]), _WINDOW_BYTES[1]))
+        upstream.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, window)
         with contextlib.suppress(OSError, AttributeError):  # not every system lets a client set it
-            upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _PACKET_BYTES)
+            packet = max(window // _WINDOW_PACKETS, _SMALLEST_PACKET_BYTES)
+            upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, packet)
 
     async def read(self, upstream: socket.socket) -> bytes:
         # With no credit, one byte is read on loan: that is how the link learns that more is waiting.
@@ -75,9 +84,9 @@ class _Lane(Gate):
             upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         self.credit_bytes -= len(data)
         self.moved = True
+        self._busy.set()
         if self.credit_bytes < 0:
             self.paid.clear()
-            self._busy.set()
             await self.paid.wait()
         return data
 
@@ -110,7 +119,7 @@ class UserSpaceLink:
     @contextmanager
     def _lane(self, key: object, viewer: int) -> Iterator[Gate]:
         rate = self._rates[0 if self._kind == "shared" else viewer % len(self._rates)]
-        lane = self._lanes.setdefault(key, _Lane(rate, self._busy))
+        lane = self._lanes.setdefault(key, _Lane(rate, self._busy, self.time_s))
         lane.connections += 1
         try:
             yield lane
@@ -131,20 +140,24 @@ class UserSpaceLink:
                 before = now
 
     def _share(self, elapsed_s: float) -> None:
-        waiting = [lane for lane in self._lanes.values() if lane.credit_bytes < 0]
-        unused_s = 0.0
+        active, unused_s = [], 0.0
         for lane in self._lanes.values():
-            if lane.credit_bytes > 0 and not lane.moved:  # its download ended within its last share
-                unused_s += 8 * lane.credit_bytes / lane.granted_bps
-                lane.credit_bytes = 0
+            if lane.credit_bytes > 0:
+                # A download that has ended, or that its server cannot keep up, hands its time back.
+                kept_bytes = min(lane.credit_bytes, lane.moved * _MOST_CREDIT_S * lane.granted_bps / 8)
+                unused_s += 8 * (lane.credit_bytes - kept_bytes) / lane.granted_bps
+                lane.credit_bytes = kept_bytes
+            if lane.credit_bytes < 0 or lane.moved:
+                active.append(lane)
             lane.moved = False
-        if not any(lane.credit_bytes for lane in self._lanes.values()):
+        if not active:
             self._busy.clear()
         middle_s = max(0.0, self.time_s - elapsed_s / 2)
-        for lane in waiting:
-            share_s = elapsed_s if self._kind == "separate" else (elapsed_s + unused_s) / len(waiting)
-            lane.granted_bps = max(0.0, lane.rate(middle_s))
-            lane.credit_bytes += share_s * lane.granted_bps / 8
+        for lane in active:
+            share_s = elapsed_s if self._kind == "separate" else (elapsed_s + unused_s) / len(active)
+            if (rate_bps := lane.rate(middle_s)) >= 1:
+                lane.granted_bps = rate_bps
+                lane.credit_bytes += share_s * rate_bps / 8
             if lane.credit_bytes >= 0:
                 lane.paid.set()
 

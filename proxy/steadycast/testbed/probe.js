@@ -79,7 +79,7 @@ const players = {
     const { RequestType, AdvancedRequestType } = shaka.net.NetworkingEngine;
     player.configure(config);
     player.getNetworkingEngine().registerResponseFilter((type, response, context) => {
-      if (type === RequestType.SEGMENT && context?.type === AdvancedRequestType.MEDIA_SEGMENT) {
+      if (type === RequestType.SEGMENT && context?.type === AdvancedRequestType.MEDIA_SEGMENT && context.segment) {
         const { uri, headers, data, timeMs } = response;
         const requested_s = now() - (timeMs ?? 0) / 1000;
         downloaded(uri, context.stream.type, headers, context.segment.startTime, data.byteLength, requested_s);
