@@ -3,19 +3,26 @@
     python -m benchmarks.quality_accuracy
 
 Targets: a mean absolute error of at most 2.5, for at most a tenth of the CPU time, decoding included.
-None of these clips was used to choose a constant. It needs about ten minutes of CPU time.
+None of these clips was used to choose a constant. The first run needs about ten minutes of CPU time. It
+keeps its clips and true scores in the cache folder, and later runs need three. CPU times are never kept: they
+are those of each clip's first segment, in this run.
 """
 
 import asyncio
+import hashlib
+import json
+import shutil
 import subprocess
 import sys
-import tempfile
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from steadycast.directories import cache_dir
 from steadycast.quality import simulated
 from steadycast.quality.calibration import against_source
 from steadycast.quality.ffmpeg import find_ffmpeg
@@ -24,7 +31,7 @@ from steadycast.quality.observation import Effort
 from steadycast.quality.presentation import open_presentation
 from steadycast.quality.prior import prior_quality
 from steadycast.quality.vmaf import Clip
-from steadycast.testbed.packaging import Encoding, Recipe, package
+from steadycast.testbed.packaging import MPD_NAME, Encoding, Recipe, package
 from steadycast.testbed.scenery import FJORD, Scenery, Shot
 from tests.needs import DATA
 
@@ -48,7 +55,13 @@ DRAWS = 3  # of frames, for each segment
 MOST_ERROR, MOST_CPU = 2.5, 0.1
 
 
-def encode(ffmpeg, footage, start_s, recipe, folder):
+def encode(ffmpeg, footage, start_s, recipe):
+    name = hashlib.sha256(repr((ffmpeg.version, footage, start_s, recipe)).encode()).hexdigest()[:16]
+    folder = cache_dir() / "benchmarks" / f"accuracy-{name}"
+    if (folder / "done").exists():
+        return folder / MPD_NAME
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
     if isinstance(footage, Path):
         cut = folder / "cut.mkv"
         options = ["-t", str(recipe.duration_s), "-vf", "crop=iw:iw*9/16,setsar=1", "-c:v", "ffvhuff"]
@@ -56,11 +69,13 @@ def encode(ffmpeg, footage, start_s, recipe, folder):
             [ffmpeg.path, "-v", "error", "-ss", str(start_s), "-i", footage, *options, cut], check=True
         )
         footage = cut
-    return package(footage, folder, recipe, ffmpeg=ffmpeg, master=folder / "master.mkv")
+    mpd = package(footage, folder, recipe, ffmpeg=ffmpeg, master=folder / "master.mkv")
+    (folder / "done").touch()
+    return mpd
 
 
 async def compare(ffmpeg, mpd, fps, results):
-    """Adds each segment's errors and CPU times to the lists in `results`."""
+    """Adds each segment's errors, and the first one's CPU times, to the lists in `results`."""
     measurer = Measurer(ffmpeg)
     without_vmaf = Measurer(replace(ffmpeg, filters=ffmpeg.filters - {"libvmaf"}))
     async with open_presentation(str(mpd)) as presentation:
@@ -70,29 +85,38 @@ async def compare(ffmpeg, mpd, fps, results):
         for segment, duration_s in enumerate(video.duration_s):
             rungs = [await video.fetch(segment, rung) for rung in range(len(LADDER))]
             sizes = [len(media) for _, media in rungs]
-
-            def timed(effort, seed, rungs=rungs):
-                before_s = measurer.cpu_s
-                scores = measurer.raw_scores(video.rungs, rungs, effort, seed)
-                results[f"{effort.name} cpu"].append(measurer.cpu_s - before_s)
-                return np.array(scores)
-
-            truth = np.array(measurer.raw_scores(video.rungs, rungs, Effort.EXACT, 0, source))
-            every_frame = timed(Effort.EXACT, 0)
             ratios = [sizes[-1] / size for size in sizes[:-1]]
-            for seed in range(DRAWS * segment, DRAWS * (segment + 1)):
-                for effort in (Effort.SAMPLE, Effort.PROBE):
-                    scores = timed(effort, seed)
-                    results[f"{effort.name} top"].append(scores - every_frame)
-                    results[f"{effort.name} source"].append(against_source(scores, ratios) - truth)
-                    modelled_s = simulated.cpu_s(video.rungs, sizes, round(duration_s * fps), effort)
-                    results[f"{effort.name} modelled cpu"].append(modelled_s)
-            with_source = measurer.raw_scores(video.rungs, rungs, Effort.SAMPLE, segment, source)
-            results["reference"].append(with_source - truth)
+            score = partial(measurer.raw_scores, video.rungs, rungs)
+            truth = kept(mpd.parent / f"source-{segment}.json", partial(score, Effort.EXACT, 0, source))
+            against_top = mpd.parent / f"top-{segment}.json"
+            if segment == 0:
+                against_top.unlink(missing_ok=True)
+            before_s = measurer.cpu_s
+            every_frame = kept(against_top, partial(score, Effort.EXACT, 0))
+            cpu_s = defaultdict(list, {"EXACT cpu": [measurer.cpu_s - before_s]})
+            for seed, effort in product(
+                range(DRAWS * segment, DRAWS * (segment + 1)), simulated.SAMPLING_ERROR
+            ):
+                before_s = measurer.cpu_s
+                scores = score(effort, seed)
+                cpu_s[f"{effort.name} cpu"].append(measurer.cpu_s - before_s)
+                modelled_s = simulated.cpu_s(video.rungs, sizes, round(duration_s * fps), effort)
+                cpu_s[f"{effort.name} modelled cpu"].append(modelled_s)
+                results[f"{effort.name} top"].append(scores - every_frame)
+                results[f"{effort.name} source"].append(against_source(scores, ratios) - truth)
+            if segment == 0:
+                results.update(cpu_s)
+            results["reference"].append(score(Effort.SAMPLE, segment, source) - truth)
             by_ssim = without_vmaf.raw_scores(video.rungs, rungs, Effort.SAMPLE, segment)
             results["ssim"].append(against_source(by_ssim, ratios) - truth)
             results["prior"].append(prior_quality(video.rungs) - truth)
             results["top as perfect"].append(100 - truth[-1])
+
+
+def kept(path, work):
+    if not path.exists():
+        path.write_text(json.dumps(work()))
+    return np.array(json.loads(path.read_text()))
 
 
 def error(values):
@@ -118,9 +142,7 @@ def main():
             print(f"{name:24}left out: the public data is not there")
             continue
         results = defaultdict(list)
-        with tempfile.TemporaryDirectory() as folder:
-            mpd = encode(ffmpeg, footage, start_s, recipe, Path(folder))
-            asyncio.run(compare(ffmpeg, mpd, recipe.fps, results))
+        asyncio.run(compare(ffmpeg, encode(ffmpeg, footage, start_s, recipe), recipe.fps, results))
         row(name, results)
         for key, values in results.items():
             every[key] += values
@@ -128,7 +150,7 @@ def main():
 
     top = np.array(every["SAMPLE source"])[:, -1]
     print(
-        f"\nThe top rung's own score: error {error(top):.2f}; {error(every['top as perfect']):.2f} if taken as 100"
+        f"\nThe top rung's own score: {error(top):.2f}; {error(every['top as perfect']):.2f} if taken as 100"
     )
     print(
         f"Against the source: SSIM mapped {error(every['ssim']):.2f}, the prior {error(every['prior']):.2f}"
@@ -140,7 +162,7 @@ def main():
             np.mean(every[f"{effort.name} modelled cpu"]),
         )
         print(
-            f"{effort.name.lower()}: error {error(errors):.2f}, root mean square {np.sqrt(np.mean(errors**2)):.2f} "
+            f"{effort.name.lower()}: error {error(errors):.2f}, RMS {np.sqrt(np.mean(errors**2)):.2f} "
             f"(replay assumes {simulated.SAMPLING_ERROR[effort]}), {real_s:.2f} s of CPU ({modelled_s:.2f}), "
             f"{cpu_share(every, effort.name):.1%} of every frame's"
         )

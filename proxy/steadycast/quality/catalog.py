@@ -132,7 +132,7 @@ class Catalog:
             return
         if not ffmpeg.has_vmaf:
             _log.warning("%s has no libvmaf, so VMAF is estimated from SSIM, less accurately", ffmpeg.path)
-        limits = Limits(self.settings.timeout_s, self.settings.memory_mb, low_priority=True)
+        limits = Limits(self.settings.timeout_s, self.settings.memory_mb, self.settings.low_priority)
         async with asyncio.TaskGroup() as workers:
             for _ in range(self._scheduler.budget.workers):
                 workers.create_task(self._work(Measurer(ffmpeg, limits)))

@@ -98,12 +98,13 @@ class Measurer:
             for values, rung, (_, media) in zip(scores, rungs, segments, strict=False)
         ]
 
-    async def picture(self, segment: Segment) -> Picture:
-        """A segment's picture size, frame rate and first frame."""
+    async def picture(self, video: Segment | Clip) -> Picture:
+        """A segment's or a file's picture size, frame rate and first frame."""
 
         def read() -> Picture:
             with _scratch() as folder:
-                return read_picture(self._runner, _write(folder / "rung", *segment), folder)
+                clip = video if isinstance(video, Clip) else _write(folder / "rung", *video)
+                return read_picture(self._runner, clip, folder)
 
         return await asyncio.wrap_future(self._thread.submit(read))
 

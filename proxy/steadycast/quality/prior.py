@@ -14,10 +14,10 @@ from steadycast.quality.curve import Curve, Rung, Source
 
 @dataclass(frozen=True, slots=True)
 class PriorShape:
-    coding: float = 0.124  # the coding loss at the reference density of bits
+    coding: float = 0.122  # the coding loss at the reference density of bits
     coding_power: float = 0.8  # how fast it falls as the bitrate grows
-    scaling: float = 0.084  # the loss from scaling up to e times the pixels
-    scaling_power: float = 2.21  # how fast it grows with the logarithm of that ratio
+    scaling: float = 0.089  # the loss from scaling up to e times the pixels
+    scaling_power: float = 2.14  # how fast it grows with the logarithm of that ratio
 
 
 _PIXEL_POWER = 0.75  # larger pictures need fewer bits for each pixel

@@ -188,11 +188,23 @@ class Profiler:
 
     async def _source(self, video: VideoSet, measurer: Measurer) -> Clip | None:
         """The source's first frame is the presentation's first, and periods follow each other in it."""
-        if self._options.reference is None:
+        path, period_start_s = self._options.reference, self._presentation.period_start_s[video.period]
+        if path is None:
             return None
+        try:
+            whole = await measurer.picture(Clip(path, trusted=True))
+        except MeasureError as error:
+            raise SteadycastError(f"--reference: {path}: {error}") from None
+        source_s, needed_s = (
+            float(whole.frame_count / whole.frame_rate),
+            period_start_s + sum(video.duration_s),
+        )
+        if source_s < needed_s - 2 * max(video.duration_s):  # an MPD may overstate its end by a segment or so
+            raise SteadycastError(
+                f"--reference: {path} lasts {source_s:.1f} s, and the video {needed_s:.1f} s"
+            )
         first = await measurer.picture(await video.fetch(0, len(video.rungs) - 1))
-        start_s = self._presentation.period_start_s[video.period] - first.start_s
-        return Clip(self._options.reference, trusted=True, start_s=start_s)
+        return Clip(path, trusted=True, start_s=period_start_s - first.start_s)
 
     async def _import(self, measurer: Measurer) -> None:
         imports = []

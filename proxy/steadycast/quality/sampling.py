@@ -4,7 +4,7 @@ import random
 
 from steadycast.quality.observation import Effort
 
-_PROBE_FRAMES = 2
+_PROBE_FRAMES = 1
 _SAMPLE_ONE_IN = 22  # with decoding, this comes to just under a tenth of the cost of every frame
 _LEAST_SAMPLE_FRAMES, _MOST_SAMPLE_FRAMES = 2, 8
 _SMALL_PICTURE = 1280 * 720  # up to this many pixels, frames are cheap enough to score twice as many
@@ -25,7 +25,7 @@ def choose_frames(frame_count: int, picture_pixels: float, effort: Effort, seed:
         count = min(max(round(frame_count / _SAMPLE_ONE_IN), _LEAST_SAMPLE_FRAMES), _MOST_SAMPLE_FRAMES)
     count *= 2 if picture_pixels <= _SMALL_PICTURE else 1
     count = min(count, frame_count // _SHORTEST_STRETCH)
-    if effort is Effort.EXACT or count < min(_PROBE_FRAMES, _LEAST_SAMPLE_FRAMES):
+    if effort is Effort.EXACT or frame_count < _LEAST_SAMPLE_FRAMES * _SHORTEST_STRETCH:
         return None
     stretch = frame_count / count
     scatter = max(_SCATTER * stretch, _LEAST_SCATTER)

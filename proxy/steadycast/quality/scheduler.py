@@ -19,6 +19,7 @@ _TITLES_COMPARED = 16  # the most popular that have work; bounds the time of one
 _PLACES_COMPARED = 32  # and so does this, of the places in one title at which there are viewers
 _RUNG_MEMORY = 0.97  # for each request, in the tally of which rungs are in use
 _LONGEST_BACKOFF_S = 120.0
+_RETRY_SEGMENT_S = 600.0  # well over the backoff, so that one bad segment does not take every turn
 _KEPT_FAILURES = 1024
 
 
@@ -113,7 +114,7 @@ class Scheduler:
         demand.resting_until_s = now_s + min(backoff_s, _LONGEST_BACKOFF_S)
         if len(demand.failed) >= _KEPT_FAILURES:
             demand.failed.clear()
-        demand.failed[job.segment] = now_s + _LONGEST_BACKOFF_S
+        demand.failed[job.segment] = now_s + _RETRY_SEGMENT_S
 
 
 def _best_segment(title: TitleCurves, demand: _Demand, now_s: float) -> tuple[float, int, Effort] | None:

@@ -16,11 +16,13 @@ class MeasureSettings(BaseModel):
         default=True,
         description="Measure quality curves in the background. Tables and the store are read either way.",
     )
-    cpu_cores: float = Field(
-        default=2.0, gt=0, le=256, description="CPU budget: mean cores in use, at the lowest priority."
-    )
+    cpu_cores: float = Field(default=2.0, gt=0, le=256, description="CPU budget: mean cores in use.")
     origin_mbps: float = Field(
         default=100.0, gt=0, description="Origin-traffic budget: mean Mbit/s fetched for measuring."
+    )
+    low_priority: bool = Field(
+        default=True,
+        description="Run ffmpeg only on idle CPU time. Turn it off on a machine that is never idle.",
     )
     store_dir: Path | None = Field(
         default=None,

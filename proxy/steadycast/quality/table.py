@@ -283,8 +283,6 @@ def _row(item: object, at: str, count: int) -> Row:
 def _column(
     fields: dict[str, Any], key: str, at: str, count: int, low: float, high: float
 ) -> tuple[float | None, ...]:
-    if fields.get(key) is None:
-        return (None,) * count
     values = _list(fields, key, at)
     if len(values) != count:
         raise TableError(f"{at}{key} has {len(values)} values for {count} segments")
