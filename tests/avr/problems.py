@@ -86,3 +86,11 @@ def oracle_stationary(slots, pi, u, r_min):
     limits = [limit for k, slot in enumerate(slots) for limit in slot.limits(r[k])]
     value = cp.Problem(cp.Maximize(gain), [*limits, r >= r_min]).solve(solver=cp.CLARABEL)
     return r.value, value
+
+
+def path(rng, pi, length, stay):
+    """A Markov chain with the stationary distribution π. With `stay` 0 its slots are independent."""
+    states = rng.choice(len(pi), length, p=pi)
+    for t in np.flatnonzero(rng.random(length - 1) < stay):
+        states[t + 1] = states[t]
+    return states

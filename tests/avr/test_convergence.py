@@ -15,14 +15,6 @@ def world(seed, kind, fair=False, states=5, viewers=3):
     return slots, rng.dirichlet(np.full(states, 4.0)), problems.utility(rng, viewers, fair)
 
 
-def path(rng, pi, length, stay):
-    """A Markov chain with the stationary distribution π. With `stay` 0 its slots are independent."""
-    states = rng.choice(len(pi), length, p=pi)
-    for t in np.flatnonzero(rng.random(length - 1) < stay):
-        states[t + 1] = states[t]
-    return states
-
-
 @pytest.mark.parametrize(
     ("kind", "fair"), [("wn", False), ("wn-e", True), ("ladder", False), ("ladder", True), ("smooth", False)]
 )
@@ -79,7 +71,7 @@ def long_run(request):
     slots, pi, _ = world(1, "ladder", states=8)
     # The step 1/t converges slowly where φ is nearly flat, so this U^R is well curved.
     constraints, utility = [slot.constraint for slot in slots], Utility(fairness=2, weight=2e4, delta=1)
-    sequence = [constraints[k] for k in path(np.random.default_rng(5), pi, 2500, request.param)]
+    sequence = [constraints[k] for k in problems.path(np.random.default_rng(5), pi, 2500, request.param)]
     avr = AVR(3, utility, m=50, v=100)
     return avr, avr.run(sequence), sequence, optstat(constraints, pi, utility)
 

@@ -1,6 +1,6 @@
 """Answers one request from the current price: the viewer's own term of OPTAVR, over the real ladder."""
 
-from math import exp, log
+from math import exp, inf, log
 
 from steadycast.avr.utility import Utility
 from steadycast.control import tuning
@@ -13,6 +13,12 @@ from steadycast.quality.curve import Curve
 # FAIR_PIVOT, so that β means the same at any fairness.
 FAIR_SHIFT = 10.0
 FAIR_PIVOT = 60.0
+# r_min gives way when its rung would take more than this share of the buffer to download.
+_FLOOR_BUFFER_SHARE = 0.5
+# A burst that reads as a far better link than usual moves a viewer up the queue only as far as this ratio.
+_BEST_CHANCE = 4.0
+_LEAST_HOLD_S = 0.05
+_MOST_CREDIT = -tuning.MOST_FILL_CREDIT
 
 
 def utility_of(settings: UtilitySettings) -> Utility:
@@ -27,16 +33,18 @@ def utility_of(settings: UtilitySettings) -> Utility:
     )
 
 
-def variance_weight(viewer: Viewer, fitted: bool) -> float:
-    """(U^V)′(v). A newcomer's m says little, so its v starts high, which makes the weight light."""
+def take_aim(viewer: Viewer, fitted: bool) -> None:
+    """Fixes the m and (U^V)′(v) that the viewer's decisions use until its next solve."""
     moments, utility = viewer.moments, viewer.utility
     if not moments.count:
-        return 1e-4
-    variance = moments.variance + utility.delta
+        return
+    variance, scale = moments.variance + utility.delta, 1.0
     if fitted:
-        variance += tuning.NEW_VARIANCE / moments.count
-    weight: float = utility.beta * utility.alpha * variance ** (utility.alpha - 1)
-    return weight
+        spare = tuning.SPARE_POINTS_PER_S * viewer.market.spare_s
+        variance += tuning.NEW_VARIANCE_S / viewer.score.media_s + tuning.LADDER_VARIANCE + spare * spare
+        scale = tuning.VARIANCE_WEIGHT
+    viewer.aim = moments.mean
+    viewer.aim_weight = scale * utility.beta * utility.alpha * variance ** (utility.alpha - 1)
 
 
 def _fair(quality: float, fairness: float) -> float:
@@ -45,69 +53,92 @@ def _fair(quality: float, fairness: float) -> float:
     return pivot * (log(ratio) if fairness == 1 else ratio ** (1 - fairness) / (1 - fairness))
 
 
+def ease_s(viewer: Viewer) -> float:
+    """A viewer's place in the queue for the link, as a time: the earlier, the sooner it should be served.
+
+    It is when its buffer was last full, had it only drained since; and earlier while its link is good.
+    """
+    playback, rate = viewer.playback, viewer.rate
+    lack_s = playback.ceiling_s - playback.credible_s()
+    full_s = playback.at_s - lack_s if lack_s > 0 else playback.at_s
+    chance = rate.fast_bps / rate.long_bps
+    return full_s - tuning.HOLD_CHANCE_S * log(chance if chance < _BEST_CHANCE else _BEST_CHANCE)
+
+
 def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
-    """How long to wait for the viewers who are downloading now, if their buffers are emptier."""
+    """How long to wait for the viewers who are downloading now, if they are in more need."""
     group, playback = viewer.group, viewer.playback
-    if not group.video_transfers or viewer.mode is not Mode.STEERED or not viewer.market.price:
+    others = group.video_transfers
+    if viewer.mode is not Mode.STEERED or group.apart or viewer.open_video:
         return 0.0
-    left_s = max_hold_s - max(now_s - playback.asked_s, viewer.held_s)
-    if left_s < 0.05 or playback.buffer_s < tuning.HOLD_FLOOR_S or viewer.market is not group.market:
+    if ease_s(viewer) - group.ease_sum_s / others <= tuning.HOLD_MARGIN_S + tuning.HOLD_FEW_S / others:
         return 0.0
-    lead_s = now_s + playback.credible_s() - playback.ceiling_s - group.full_at_sum_s / group.video_transfers
-    return min(tuning.HOLD_STEP_S, left_s) if lead_s > tuning.HOLD_MARGIN_S else 0.0
+    hold_s = min(
+        tuning.HOLD_STEP_S,
+        max_hold_s - max(now_s - playback.asked_s, viewer.held_s),
+        playback.buffer_s
+        - max(tuning.HOLD_FLOOR_S + tuning.HOLD_FLOOR_FILL * playback.ceiling_s, playback.duration_s),
+    )
+    return hold_s if hold_s >= _LEAST_HOLD_S else 0.0
 
 
 def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings) -> Decision:
     playback, market, rate, utility = viewer.playback, viewer.market, viewer.rate, viewer.utility
-    fitted = settings.policy != "avr-paper"
-    buffer_s, peak_bps = playback.buffer_s, rate.peak_bps
+    buffer_s, duration_s = playback.buffer_s, curve.duration_s
     price = market.price * viewer.client.markup / utility.weight
-    hold_s = 0.0
+    # A rung of more than safe_bytes costs risk × (the excess)² as well.
+    peak_bps, hold_s, safe_bytes, risk = rate.peak_bps, 0.0, inf, 0.0
     if not playback.playing:
-        limit_bytes = tuning.START_S * rate.throughput_bps / 8
-    elif fitted:
-        price *= exp(tuning.OWN_FILL_GAIN * max(market.fill - playback.fill(buffer_s), -0.3))
-        limit_bytes = tuning.SAFE_SHARE * max(buffer_s, curve.duration_s) * rate.throughput_bps / 8
-        hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
-    else:
-        limit_bytes = 1e18
+        safe_bytes, risk = tuning.START_S * rate.throughput_bps / 8, 1.0
+    elif settings.policy != "avr-paper":
+        emptier = market.fill - playback.fill(buffer_s)
+        price *= exp(tuning.OWN_FILL_GAIN * (emptier if emptier > _MOST_CREDIT else _MOST_CREDIT))
+        peak_bps = rate.plan_bps * (rate.fast_bps / rate.plan_bps) ** tuning.COST_FAST_POWER
+        # A player that keeps less than a segment, such as ffmpeg -re, is not about to stall at that level.
+        room_s = (buffer_s if buffer_s > duration_s else duration_s) + tuning.RISK_PAD_S
+        room_bytes = room_s * rate.throughput_bps / 8
+        safe_bytes = tuning.RISK_FREE_SHARE * room_bytes
+        risk = tuning.RISK * (1 + tuning.RISK_NEW / (viewer.moments.count or 1)) / (room_bytes * room_bytes)
+        if price and viewer.group.video_transfers:
+            hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
 
     sizes, qualities = curve.size_bytes, curve.quality
-    mean, weight = viewer.moments.mean, variance_weight(viewer, fitted)
-    byte_price = price * 8 / (peak_bps * curve.duration_s)
-    fairness = utility.fairness
+    aim, weight, fairness = viewer.aim, viewer.aim_weight, utility.fairness
+    byte_price = price * 8 / (peak_bps * duration_s)
     rungs = viewer.allowed or range(len(sizes))
-    rung, value, wanted_value, top_quality = -1, -1e300, -1e300, -1e300
+    rung = riskless_rung = rungs[0]
+    value = riskless_value = top_quality = -inf
     for candidate in rungs:
         quality, size = qualities[candidate], sizes[candidate]
-        error = quality - mean
+        error = quality - aim
         worth = (
             (_fair(quality, fairness) if fairness else quality) - weight * error * error - byte_price * size
         )
         if quality > top_quality:
             top_quality = quality
-        if size > limit_bytes:
-            if worth > wanted_value:
-                wanted_value = worth
-        elif worth > value:
-            rung, value = candidate, worth
-    if rung < 0:
-        rung = min(rungs, key=sizes.__getitem__)
+        if worth > riskless_value:
+            riskless_rung, riskless_value = candidate, worth
+        if worth > value:
+            if size > safe_bytes:
+                worth -= risk * (size - safe_bytes) * (size - safe_bytes)
+            if worth > value:
+                rung, value = candidate, worth
 
     quality = qualities[rung]
     if quality >= top_quality:
         reason = Reason.BEST
-    elif wanted_value > value:
+    elif rung != riskless_rung:
         reason = Reason.BUFFER if playback.playing else Reason.START
     else:
-        reason = Reason.STEADY if 2 * weight * (quality - mean) > 0.5 or not price else Reason.PRICE
-    if quality < settings.r_min and market.feasible:
-        safe = [k for k in rungs if sizes[k] <= limit_bytes and qualities[k] > quality]
-        if safe:
-            rung = min(safe, key=lambda k: (max(settings.r_min - qualities[k], 0), sizes[k]))
+        reason = Reason.STEADY if 2 * weight * (quality - aim) > 0.5 or not price else Reason.PRICE
+    if quality < settings.r_min and market.feasible and playback.playing:
+        most_bytes = _FLOOR_BUFFER_SHARE * buffer_s * rate.throughput_bps / 8
+        if better := [k for k in rungs if sizes[k] <= most_bytes and qualities[k] > quality]:
+            rung = min(better, key=lambda k: (max(settings.r_min - qualities[k], 0), sizes[k]))
             quality, reason = qualities[rung], Reason.FLOOR
     if hold_s:
         reason = Reason.HOLD
+    variance = viewer.moments.variance
     return Decision(
-        rung, hold_s, reason, price, buffer_s, peak_bps, mean, viewer.moments.variance, quality, curve.source
+        rung, hold_s, reason, price, buffer_s, rate.peak_bps, aim, variance, quality, curve.source
     )

@@ -4,12 +4,13 @@ from collections import deque
 from collections.abc import Iterator
 
 from steadycast.control import tuning
-from steadycast.control.choice import decide
+from steadycast.control.choice import decide, ease_s, take_aim
 from steadycast.control.events import Decision, Mode, Observer, Report, SilentObserver
 from steadycast.control.link import RateEstimate
+from steadycast.control.meter import LEAST_SAMPLE_S, last_sample, sample
 from steadycast.control.schedule import Schedule
 from steadycast.control.settings import ControlSettings, UtilitySettings
-from steadycast.control.state import Client, Group, Market, Transfer, Viewer
+from steadycast.control.state import Client, Group, Transfer, Viewer
 from steadycast.control.views import GroupView, ViewerView, view_group, view_viewer
 from steadycast.quality.curve import Curve, Curves, Source
 
@@ -17,15 +18,11 @@ from steadycast.quality.curve import Curve, Curves, Source
 TICK_WORK = 2000
 # Viewers that one tick checks for idleness.
 _SWEEP = 100
-# The kernel counts busy time in ticks, so 0 means "less than about this".
-_LEAST_BUSY_S = 0.0005
-# Progress over a shorter time mostly shows how acknowledgements bunch.
-_LEAST_SAMPLE_S = 0.2
+# AVR.0 allows any m. From the top, a first segment of low quality gives a large v, which lets m rise.
+_PAPER_FIRST_MEAN = 100.0
 # Reports beyond these are nonsense.
 _MAX_BUFFER_S = 3600.0
 _MAX_RATE_BPS = 1e11
-# An unmeasured viewer's report is believed up to this multiple of its group's measured peak rate.
-_MAX_CLAIM = 2.0
 # A request that never led to a transfer is taken to have failed after this long.
 _REQUEST_LIFE_S = 10.0
 
@@ -35,7 +32,8 @@ class Controller:
         self.settings = settings = settings or ControlSettings()
         self._observer = observer or SilentObserver()
         self._solo = settings.policy == "avr-solo"
-        self._memory_s = float("inf") if settings.policy == "avr-paper" else tuning.MEMORY_S
+        self._fitted = settings.policy != "avr-paper"
+        self._memory_s = tuning.MEMORY_S if self._fitted else float("inf")
         self._viewers: dict[str, Viewer] = {}
         self._groups: dict[str, Group] = {}
         self._sweep: deque[Viewer] = deque()
@@ -64,11 +62,14 @@ class Controller:
             return viewer
         group = self._groups.get(group_name)
         if group is None:
-            group = self._groups[group_name] = Group(now_s, group_name)
-        peak_bps = (not self._solo and group.peak_bps) or self.settings.initial_bps
-        sharers = 1 + group.clock.active if group.peak_bps and not self._solo else 1
+            group = self._groups[group_name] = Group(now_s, group_name, apart=self._solo)
+        known = group.peak_bps and not group.apart
+        peak_bps = group.peak_bps if known else self.settings.initial_bps
+        sharers = 1 + group.clock.active * group.clock.duty if known else 1
         rate = RateEstimate(now_s, peak_bps, peak_bps / sharers)
         viewer = Viewer(now_s, viewer_id, group, Client(client), mode, utility or self.settings, rate)
+        if not self._fitted:
+            viewer.moments.mean = _PAPER_FIRST_MEAN
         self._viewers[viewer_id] = group.viewers[viewer_id] = viewer
         self._sweep.append(viewer)
         return viewer
@@ -119,6 +120,7 @@ class Controller:
         viewer.allowed = allowed or None
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
+            take_aim(viewer, self._fitted)
         viewer.decision = decision = decide(now_s, viewer, curve, self.settings)
         viewer.held_s = viewer.held_s + decision.hold_s if decision.hold_s else 0.0
         return decision
@@ -146,9 +148,9 @@ class Controller:
             self._play(now_s, viewer)
             self._asked(now_s, viewer, curves, segment, curve)
         viewer.held_s = 0.0
-        lack_s = playback.ceiling_s - playback.credible_s()
-        transfer.full_at_s = playback.at_s - lack_s if lack_s > 0 else playback.at_s
-        group.full_at_sum_s += transfer.full_at_s
+        transfer.ease_s = ease_s(viewer)
+        group.ease_sum_s += transfer.ease_s
+        viewer.open_video += 1
         group.video_transfers += 1
         return transfer
 
@@ -157,7 +159,7 @@ class Controller:
     ) -> None:
         """Both figures count from `begin`."""
         elapsed_s = now_s - transfer.mark_s
-        if not transfer.open or elapsed_s < _LEAST_SAMPLE_S:
+        if not transfer.open or elapsed_s < LEAST_SAMPLE_S:
             return
         viewer = transfer.viewer
         self._play(now_s, viewer)
@@ -166,7 +168,13 @@ class Controller:
         if busy_s is None:
             busy_s = transfer.mark_busy_s + elapsed_s * viewer.duty
         if busy_s > transfer.mark_busy_s:
-            self._measure(now_s, transfer, acked_bytes, busy_s)
+            measured = viewer.rate.measured
+            sample(now_s, transfer, acked_bytes, busy_s)
+            if not measured:
+                self._schedule.hasten(now_s, viewer)
+        if transfer.curve is not None:
+            before_s, transfer.ease_s = transfer.ease_s, ease_s(viewer)
+            viewer.group.ease_sum_s += transfer.ease_s - before_s
 
     def delivered(
         self,
@@ -186,7 +194,6 @@ class Controller:
         if curve is None or viewer.gone:
             return
         playback, duration_s = viewer.playback, curve.duration_s
-        self._play(now_s, viewer)
         if not playback.arrived(now_s, transfer.segment, duration_s):
             return
         if playback.startup_s is None:
@@ -204,7 +211,6 @@ class Controller:
         self._close(now_s, transfer, acked_bytes, busy_s, 0.0)
         viewer = transfer.viewer
         if transfer.curve is not None and transfer.segment == viewer.segment:
-            self._play(now_s, viewer)
             viewer.playback.gave_up(now_s)
 
     def tick(self, now_s: float, work: float = TICK_WORK) -> int:
@@ -272,11 +278,7 @@ class Controller:
         group = viewer.group
         viewer.client = group.clients.setdefault(viewer.client.key, viewer.client)
         viewer.client.streams += 1
-        if self._solo:
-            viewer.market = Market()
-        viewer.market.viewers[viewer.id] = viewer
-        # One newcomer barely moves a large group's price, which can wait for its turn.
-        self._schedule.request(now_s + 0.01 * (len(viewer.market.viewers) - 1), viewer.market, group)
+        self._schedule.seat(now_s, viewer)
 
     def _close(
         self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None, rtt_s: float
@@ -285,67 +287,21 @@ class Controller:
         group = viewer.group
         clock = group.clock
         clock.advance(now_s)
-        elapsed_s = now_s - transfer.begun_s
-        if busy_s is None:
-            self._believe_report(now_s, transfer, acked_bytes)
-        elif acked_bytes > 0:
-            if elapsed_s > _LEAST_SAMPLE_S:
-                viewer.duty = duty = busy_s / elapsed_s if busy_s < elapsed_s else 1.0
-                clock.duty += (duty - clock.duty) / 4
-            if busy_s < transfer.mark_busy_s / 2:
-                # Progress took a slow origin for a slow link.
-                viewer.rate.forget()
-                transfer.mark_bytes = transfer.mark_busy_s = 0.0
-            self._measure(now_s, transfer, acked_bytes, busy_s - rtt_s if 2 * rtt_s < busy_s else busy_s / 2)
+        self._play(now_s, viewer)
+        measured = viewer.rate.measured
+        last_sample(now_s, transfer, acked_bytes, busy_s, rtt_s)
+        if not measured:
+            self._schedule.hasten(now_s, viewer)
         transfer.open = False
         clock.active -= 1
         viewer.open_transfers -= 1
         viewer.seen_s = now_s
         if transfer.curve is not None:
             group.video_transfers -= 1
-            group.full_at_sum_s = group.full_at_sum_s - transfer.full_at_s if group.video_transfers else 0.0
+            viewer.open_video -= 1
+            group.ease_sum_s = group.ease_sum_s - transfer.ease_s if group.video_transfers else 0.0
         if transfer.curve is None or viewer.mode is Mode.OBSERVED:
             viewer.load_bits += 8 * acked_bytes
-
-    def _believe_report(self, now_s: float, transfer: Transfer, acked_bytes: float) -> None:
-        viewer = transfer.viewer
-        if viewer.reported_bps and acked_bytes > transfer.mark_bytes:
-            claim_bps = min(viewer.reported_bps, _MAX_CLAIM * viewer.group.peak_bps or _MAX_RATE_BPS)
-            busy_s = transfer.mark_busy_s + 8 * (acked_bytes - transfer.mark_bytes) / claim_bps
-            typical_bps = viewer.group.peak_bps
-            self._measure(now_s, transfer, acked_bytes, busy_s)
-            viewer.group.peak_bps = typical_bps
-
-    def _measure(self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float) -> None:
-        """Adds what has happened since the transfer's marks to the viewer's rates."""
-        viewer = transfer.viewer
-        group, rate = viewer.group, viewer.rate
-        clock = group.clock
-        share_s = clock.advance(now_s)
-        spent_s = busy_s - transfer.mark_busy_s
-        if spent_s < _LEAST_BUSY_S:
-            spent_s = _LEAST_BUSY_S
-        sharers = 1.0
-        if share_s > transfer.mark_share_s and not self._solo:
-            # The other open transfers share the link only while they have something to send.
-            overlap = (now_s - transfer.mark_s) / (share_s - transfer.mark_share_s)
-            if overlap > 1:
-                sharers += (overlap - 1) * clock.duty
-        bits = 8 * (acked_bytes - transfer.mark_bytes)
-        first = not rate.measured
-        rate.add(now_s, bits if bits > 0 else 0.0, spent_s, spent_s / sharers)
-        transfer.mark_s, transfer.mark_share_s = now_s, share_s
-        transfer.mark_bytes, transfer.mark_busy_s = acked_bytes, busy_s
-        typical_bps = group.peak_bps
-        if typical_bps:
-            # A step on a roughly logarithmic scale, so that no one viewer's rate can swamp the rest.
-            group.peak_bps = typical_bps * (
-                1 + 0.4 * (rate.peak_bps - typical_bps) / (rate.peak_bps + typical_bps)
-            )
-        else:
-            group.peak_bps = rate.peak_bps
-        if first and viewer.market.viewers:
-            self._schedule.request(now_s + 0.01 * (len(viewer.market.viewers) - 1), viewer.market, group)
 
 
 def _declared_curve(curves: Curves, duration_s: float) -> Curve:

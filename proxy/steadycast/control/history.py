@@ -27,9 +27,8 @@ class Moments:
     def add(self, segment: int, rung: int, quality: float, memory: float) -> None:
         self.recent.append((segment, rung, quality))
         self.count = count = self.count + 1
-        if count == 1:
+        if count == 1 and not self.mean:
             self.mean = quality
-            return
         step = 1 / (count if count < memory else memory)
         error = quality - self.mean
         self.mean += step * error

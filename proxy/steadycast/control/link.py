@@ -1,8 +1,18 @@
 """Estimates of link rates, from how long transfers took and how many overlapped."""
 
-from math import exp
+from math import exp, sqrt
 
-from steadycast.control.tuning import FAST_MEMORY_S, SLOW_MEMORY_S
+from steadycast.control import tuning
+from steadycast.control.tuning import FAST_MEMORY_S, LONG_MEMORY_S, SLOW_MEMORY_S
+
+# Evidence of sharing is kept for about this many samples.
+_SHARING_MEMORY = 1500
+# The least evidence to act on: as much as ten changes between one transfer and two.
+_LEAST_EVIDENCE = 4.0
+# A group's links count as apart once the slope is surely under the first, and as shared over the second.
+_APART_SLOPE = 0.35
+_SHARED_SLOPE = 0.5
+_SURE = 2.5  # standard errors
 
 
 class LinkClock:
@@ -27,18 +37,51 @@ class LinkClock:
         return self.share_s
 
 
+class Sharing:
+    """Tells whether a group's viewers really share a bottleneck.
+
+    If they do, a transfer slows in proportion as others join it; if not, it keeps its rate. This regresses
+    relative changes in a viewer's rate on those in the overlap: the slope is 1 for one link and 0 for many.
+    """
+
+    __slots__ = ("count", "xx", "xy", "yy")
+
+    def __init__(self) -> None:
+        self.count = self.xx = self.xy = self.yy = 0.0
+
+    def add(self, more_overlap: float, less_rate: float) -> None:
+        keep = 1 - 1 / _SHARING_MEMORY
+        self.count = self.count * keep + 1
+        self.xx = self.xx * keep + more_overlap * more_overlap
+        self.xy = self.xy * keep + more_overlap * less_rate
+        self.yy = self.yy * keep + less_rate * less_rate
+
+    def apart(self, so_far: bool) -> bool:
+        if self.xx < _LEAST_EVIDENCE and self.count < _SHARING_MEMORY / 2:
+            return so_far
+        xx = self.xx + 1e-9
+        slope = self.xy / xx
+        error = _SURE * sqrt(max(self.yy / xx - slope * slope, 0.0) / self.count) + 1e-3 / xx
+        return slope - error < _SHARED_SLOPE if so_far else slope + error < _APART_SLOPE
+
+
 class RateEstimate:
-    """A viewer's peak rate p = bits / ∫ dt/n(t), over a short and a long memory, and its throughput."""
+    """A viewer's peak rate p = bits / ∫ dt/n(t) over three memories, and its recent throughput."""
 
     __slots__ = (
         "at_s",
         "busy_s",
         "fast_bits",
+        "fast_bps",
         "fast_link_s",
+        "long_bits",
+        "long_bps",
+        "long_link_s",
         "measured",
         "peak_bps",
-        "recent_peak_bps",
+        "plan_bps",
         "slow_bits",
+        "slow_busy_s",
         "slow_link_s",
         "throughput_bps",
     )
@@ -46,26 +89,54 @@ class RateEstimate:
     def __init__(self, now_s: float, peak_bps: float, throughput_bps: float) -> None:
         self.at_s = now_s
         self.measured = False
-        self.peak_bps = self.recent_peak_bps = peak_bps
+        self.peak_bps = self.fast_bps = self.long_bps = self.plan_bps = peak_bps
         self.throughput_bps = throughput_bps
-        self.fast_bits = self.fast_link_s = self.slow_bits = self.slow_link_s = self.busy_s = 0.0
+        self.forget()
+
+    def forget(self) -> None:
+        """Lets the next sample stand alone."""
+        self.fast_bits = self.slow_bits = self.long_bits = self.busy_s = self.slow_busy_s = 0.0
+        self.fast_link_s = self.slow_link_s = self.long_link_s = 0.0
 
     def add(self, now_s: float, bits: float, busy_s: float, link_s: float) -> None:
         age_s = self.at_s - now_s if now_s > self.at_s else 0.0
         self.at_s = now_s
-        self.measured = True
+        bits += 1.0  # keeps every rate above 0 through an outage
         keep = exp(age_s / FAST_MEMORY_S)
-        # The extra bit keeps every rate above 0 through an outage.
-        self.fast_bits = fast_bits = self.fast_bits * keep + bits + 1.0
-        self.fast_link_s = fast_link_s = self.fast_link_s * keep + link_s
-        self.busy_s = busy_s = self.busy_s * keep + busy_s
+        self.fast_bits = total = self.fast_bits * keep + bits
+        self.fast_link_s = spent_s = self.fast_link_s * keep + link_s
+        self.fast_bps = total / spent_s
+        self.busy_s = spent_s = self.busy_s * keep + busy_s
+        self.throughput_bps = total / spent_s
         keep = exp(age_s / SLOW_MEMORY_S)
-        self.slow_bits = slow_bits = self.slow_bits * keep + bits + 1.0
-        self.slow_link_s = slow_link_s = self.slow_link_s * keep + link_s
-        self.recent_peak_bps = fast_bits / fast_link_s
-        self.peak_bps = slow_bits / slow_link_s
-        self.throughput_bps = fast_bits / busy_s
+        self.slow_bits = total = self.slow_bits * keep + bits
+        self.slow_link_s = spent_s = self.slow_link_s * keep + link_s
+        self.slow_busy_s = self.slow_busy_s * keep + busy_s
+        self.peak_bps = total / spent_s
+        keep = exp(age_s / LONG_MEMORY_S)
+        self.long_bits = total = self.long_bits * keep + bits
+        self.long_link_s = spent_s = self.long_link_s * keep + link_s
+        self.long_bps = total / spent_s
+        if not self.measured:
+            self.measured = True
+            self.plan_bps = self.peak_bps
 
-    def forget(self) -> None:
-        """Lets the next sample stand alone."""
-        self.fast_bits = self.fast_link_s = self.slow_bits = self.slow_link_s = self.busy_s = 0.0
+    def replan(self) -> float:
+        """The peak rate to expect over the coming segments."""
+        slow_bps = self.peak_bps
+        usual = self.long_bps / slow_bps
+        if usual < 1:
+            usual = max(usual, tuning.PLAN_LONG_LEAST) ** tuning.PLAN_LONG_POWER_DOWN
+        else:
+            usual = min(usual, tuning.PLAN_LONG_MOST) ** tuning.PLAN_LONG_POWER_UP
+        plan_bps: float = slow_bps * usual * (self.fast_bps / slow_bps) ** tuning.PLAN_FAST_POWER
+        self.plan_bps = plan_bps
+        return plan_bps
+
+    def restart(self, sharers: float) -> None:
+        """Starts again from the throughput so far, which this many transfers are now taken to have shared."""
+        if self.slow_busy_s:
+            bits, busy_s = self.slow_bits, self.slow_busy_s
+            self.forget()
+            self.measured = False
+            self.add(self.at_s, bits, busy_s, busy_s / sharers)

@@ -8,6 +8,9 @@ from steadycast.control.tuning import ASSUMED_CEILING_S, FILL_PAD_S, USEFUL_CEIL
 
 # A longer gap between a delivery and the next request is the player's own choice, not a round trip.
 _WAIT_S = 0.4
+# The buffer is kept under the ceiling, so too low a ceiling would never be found out. It creeps up by this
+# share of the time played, until the player waits again.
+_CREEP = 0.05
 # Players show no stall for a shortfall this brief, and inference is no more exact.
 _LEAST_STALL_S = 0.1
 # A report older than this no longer makes the buffer a reported one.
@@ -21,15 +24,16 @@ class Playback:
         "asked_s",
         "at_s",
         "buffer_s",
-        "ceiling_known",
         "ceiling_s",
         "credited",
         "duration_s",
         "first_asked_s",
         "front",
+        "full_s",
         "idle_buffer_s",
         "idle_since_s",
         "inferred_s",
+        "lent_s",
         "playing",
         "reported_until_s",
         "said_paused",
@@ -47,8 +51,9 @@ class Playback:
         self.buffer_s = 0.0  # the best estimate
         self.inferred_s = 0.0  # the estimate that ignores reports
         self.idle_buffer_s = 0.0
-        self.ceiling_s = ASSUMED_CEILING_S  # the level at which the player asks for more when it is full
-        self.ceiling_known = False
+        self.full_s: float | None = None  # the level at which the player was last seen to wait
+        self.ceiling_s = ASSUMED_CEILING_S  # the level to plan with
+        self.lent_s = 0.0  # added to the buffer because the last wait looked like a pause
         self.duration_s = 2.0
         self.front = -1  # the furthest segment asked for since the last seek
         self.credited = 0  # bit k: segment front − k has been delivered
@@ -101,8 +106,8 @@ class Playback:
             self.credited = (self.credited << step) & 0xFFFF_FFFF_FFFF
             if not self.waiting and self.playing and now_s - self.idle_since_s > _WAIT_S:
                 self._waited(now_s)
-            elif self.buffer_s > self.ceiling_s:
-                self.ceiling_s = min(self.buffer_s, USEFUL_CEILING_S)
+            else:
+                self._hurried()
         elif step > 0 or -step * duration_s > self.buffer_s + duration_s:
             self._seek(now_s, segment)
         self.duration_s = duration_s
@@ -118,27 +123,37 @@ class Playback:
     def _seek(self, now_s: float, segment: int) -> None:
         self.front = segment
         self.credited = 0
-        self.inferred_s = 0.0
+        self.inferred_s = self.lent_s = 0.0
         self.stalling = False
         if now_s - self.said_s > _WAIT_S:
             self.buffer_s = 0.0
         self.playing = self.buffer_s > 0
 
     def _waited(self, now_s: float) -> None:
-        if self.paused(now_s):
-            # Whatever it did meanwhile, it asks again at about the level where it stopped asking.
-            resumed_s = self.idle_buffer_s - self.duration_s
-            if self.ceiling_known:
-                resumed_s = max(resumed_s, self.ceiling_s)
-            if now_s > self.reported_until_s:
-                self.buffer_s = self.inferred_s = max(self.buffer_s, resumed_s)
-            return
-        level_s = min(self.buffer_s, USEFUL_CEILING_S)
-        if self.ceiling_known and level_s < self.ceiling_s:
+        self.lent_s = 0.0
+        if now_s - self.idle_since_s > self.duration_s + _WAIT_S and now_s > self.reported_until_s:
+            # A playing player would have had room by now. After a pause it asks at its usual level.
+            resumed_s = max(self.idle_buffer_s - self.duration_s, self.full_s or 0.0, self.buffer_s)
+            self.lent_s = resumed_s - self.buffer_s
+            self.buffer_s = self.inferred_s = resumed_s
+        level_s = self.buffer_s
+        if self.full_s is not None and level_s < self.full_s:
             # One slow round trip or a busy player must not halve the ceiling.
-            level_s = (level_s + 3 * self.ceiling_s) / 4
-        self.ceiling_s = level_s
-        self.ceiling_known = True
+            level_s = (level_s + 3 * self.full_s) / 4
+        self.full_s = level_s
+        self.ceiling_s = min(level_s, USEFUL_CEILING_S)
+
+    def _hurried(self) -> None:
+        """The player asked at once, so it is not full."""
+        if self.full_s is not None and self.buffer_s > self.full_s + 1.5 * self.duration_s:
+            # Its last wait was a hiccup; or no pause, but the way of a player that fetches in bursts.
+            self.buffer_s = max(self.buffer_s - self.lent_s, 0.0)
+            self.inferred_s = max(self.inferred_s - self.lent_s, 0.0)
+            self.full_s, self.lent_s, self.ceiling_s = None, 0.0, ASSUMED_CEILING_S
+        if self.buffer_s > self.ceiling_s:
+            self.ceiling_s = min(self.buffer_s, USEFUL_CEILING_S)
+        elif self.ceiling_s < ASSUMED_CEILING_S:
+            self.ceiling_s += _CREEP * self.duration_s
 
     def arrived(self, now_s: float, segment: int, duration_s: float) -> bool:
         """A video segment has been delivered. Returns whether it was new to the player."""
@@ -164,11 +179,12 @@ class Playback:
         self.idle_since_s = now_s
         self.idle_buffer_s = self.buffer_s
 
-    def paused(self, now_s: float) -> bool:
+    def idle(self, now_s: float) -> bool:
         """A playing player asks about once a segment, even when it is full."""
-        return self.said_paused or (
-            not self.waiting and now_s - self.idle_since_s > 1.5 * self.duration_s + 1
-        )
+        return not self.waiting and now_s - self.idle_since_s > 1.5 * self.duration_s + 1
+
+    def paused(self, now_s: float) -> bool:
+        return self.said_paused or self.idle(now_s)
 
     def fill(self, buffer_s: float) -> float:
         """A buffer level as a share of this player's ceiling."""

@@ -1,13 +1,14 @@
 """Sets prices: builds each market's OPTAVR from its viewers' state, and solves many markets in one go."""
 
 from dataclasses import dataclass, field
+from math import exp
 
 import numpy as np
 
 from steadycast.avr.demand import Gain, LadderDemand, clearing_prices
 from steadycast.avr.utility import Utility
 from steadycast.control import tuning
-from steadycast.control.choice import FAIR_PIVOT, FAIR_SHIFT, variance_weight
+from steadycast.control.choice import FAIR_PIVOT, FAIR_SHIFT, take_aim
 from steadycast.control.envelopes import Allowed, Envelopes
 from steadycast.control.events import Mode
 from steadycast.control.settings import ControlSettings
@@ -18,6 +19,8 @@ from steadycast.quality.curve import Curve
 _LOOKAHEAD_ROWS = 1000
 # Load that the controller does not choose never takes the whole budget; TCP would not let it.
 _LEAST_BUDGET = 0.05
+# One viewer's overfull buffer makes up for another's empty one only this far.
+_MOST_FILL = 1.2
 # Rates are known to a few per cent at best.
 _TOLERANCE = 2e-3
 # Audio and other load is averaged over at least this long, since it comes a segment at a time.
@@ -36,6 +39,7 @@ class Problem:
     viewers: int = 0
     fixed_share: float = 0.0
     fill_sum: float = 0.0
+    ceiling_sum_s: float = 0.0
     duration_sum_s: float = 0.0
 
     @classmethod
@@ -45,12 +49,13 @@ class Problem:
         return cls(market, viewers, max(1, min(lookahead, _LOOKAHEAD_ROWS // max(len(viewers), 1))))
 
     def add(self, now_s: float, viewer: Viewer, fitted: bool) -> None:
-        curves, playback, peak_bps = viewer.curves, viewer.playback, viewer.rate.peak_bps
+        curves, playback = viewer.curves, viewer.playback
+        peak_bps = viewer.rate.replan() if fitted else viewer.rate.peak_bps
         window_s = now_s - viewer.load_since_s
         if window_s >= _LOAD_WINDOW_S:
             viewer.load_bps = viewer.load_bits / window_s
             viewer.load_bits, viewer.load_since_s = 0.0, now_s
-        if curves is None or viewer.gone or playback.paused(now_s):
+        if curves is None or viewer.id not in self.market.viewers or playback.idle(now_s):
             return
         # However slow its link, a viewer takes no more than TCP's equal share.
         self.fixed_share += min(viewer.load_bps / peak_bps, 1 / len(self.market.viewers))
@@ -58,6 +63,7 @@ class Problem:
             return
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
+        take_aim(viewer, fitted)
         first = viewer.segment if viewer.held_s else viewer.segment + 1
         rows, allowed, count = self.rows, viewer.allowed, 0
         for segment in range(first, first + self.lookahead):
@@ -68,31 +74,43 @@ class Problem:
             count += 1
         if not count:
             return
+        others = len(self.market.viewers) - 1
+        if fitted and others:
+            lowest = rows[-count][0]
+            floor_bps = 8 * lowest.size_bytes[allowed[0] if allowed else 0] / lowest.duration_s
+            most_shares = min(tuning.MOST_FLOOR_SHARES, 1 + (1 - tuning.LEAST_LEFT_SHARE) * others)
+            peak_bps = max(peak_bps, floor_bps * (others + 1) / most_shares)
         # Each row stands for 1/count of the viewer's time, in both its utility and its load.
         priority = viewer.utility.weight / viewer.client.markup / count
         self.terms += (
             count,
             1 / (peak_bps * count),
-            viewer.moments.mean,
-            variance_weight(viewer, fitted) * priority,
+            viewer.aim,
+            viewer.aim_weight * priority,
             priority,
             viewer.utility.fairness,
         )
         self.viewers += 1
-        self.fill_sum += min(playback.fill(playback.credible_s()), 1.2)
+        buffer_s = playback.credible_s() - playback.playing * (now_s - playback.at_s)
+        self.fill_sum += min(playback.fill(max(buffer_s, 0.0)), _MOST_FILL)
+        self.ceiling_sum_s += playback.ceiling_s
         self.duration_sum_s += playback.duration_s
 
     def budget(self, settings: ControlSettings) -> float:
         """The share of the link's time to hand out: more than there is while buffers can pay for it."""
         share = 1.0
         if settings.policy != "avr-paper":
-            share += tuning.BUDGET_GAIN * (self.fill_sum / self.viewers - tuning.TARGET_FILL)
+            gap = self.fill_sum / self.viewers - tuning.TARGET_FILL
+            slope = tuning.BUDGET_RISE if gap > 0 else tuning.BUDGET_FALL - tuning.BUDGET_FALL_SQUARED * gap
+            share = exp(slope * gap * self.ceiling_sum_s / self.viewers / tuning.ASSUMED_CEILING_S)
         if settings.reserved_share:
             share = min(share, 1.0) * (1 - settings.reserved_share)
         return max(share - self.fixed_share, _LEAST_BUDGET)
 
 
-def set_prices(problems: list[Problem], envelopes: Envelopes, settings: ControlSettings) -> None:
+def set_prices(
+    now_s: float, problems: list[Problem], envelopes: Envelopes, settings: ControlSettings
+) -> None:
     """Solves problems that each have at least one viewer."""
     bitrates_bps, qualities = envelopes.stack([row for problem in problems for row in problem.rows])
     terms = np.array([term for problem in problems for term in problem.terms]).reshape(-1, 6)
@@ -113,5 +131,9 @@ def set_prices(problems: list[Problem], envelopes: Envelopes, settings: ControlS
     )
     for problem, price, fits in zip(problems, prices.tolist(), feasible.tolist(), strict=True):
         market = problem.market
-        market.price, market.feasible, market.solved = price, fits, True
+        if price:
+            market.spare_s *= tuning.SPARE_KEPT
+        elif market.solved_s is not None:
+            market.spare_s = min(market.spare_s + now_s - market.solved_s, tuning.MOST_SPARE_S)
+        market.price, market.feasible, market.solved_s = price, fits, now_s
         market.fill = problem.fill_sum / problem.viewers

@@ -7,11 +7,12 @@ from steadycast.control.envelopes import Envelopes
 from steadycast.control.events import Observer
 from steadycast.control.pricing import Problem, set_prices
 from steadycast.control.settings import ControlSettings
-from steadycast.control.state import Group, Market
+from steadycast.control.state import Group, Market, Viewer
 
 # A market is solved once a segment interval, within these bounds.
 _SHORTEST_INTERVAL_S = 0.5
 _LONGEST_INTERVAL_S = 2.0
+_WAIT_PER_VIEWER_S = 0.01
 # Link use is a mean over at least this long, since players fetch in bursts.
 _USE_WINDOW_S = 4.0
 # Starting on a market costs about as much as gathering this many rows.
@@ -32,6 +33,18 @@ class Schedule:
         if market.due_s is None or due_s < market.due_s:
             market.due_s = due_s
             heapq.heappush(self._queue, (due_s, next(self._order), market, group))
+
+    def seat(self, now_s: float, viewer: Viewer) -> None:
+        """Puts a viewer in its market."""
+        viewer.market = Market() if viewer.group.apart else viewer.group.market
+        viewer.market.viewers[viewer.id] = viewer
+        self.hasten(now_s, viewer)
+
+    def hasten(self, now_s: float, viewer: Viewer) -> None:
+        """There is news of a viewer. It moves a small market's price at once, and a large one's hardly."""
+        self.request(
+            now_s + _WAIT_PER_VIEWER_S * (len(viewer.market.viewers) - 1), viewer.market, viewer.group
+        )
 
     def next_due_s(self) -> float:
         if self._unfinished:
@@ -59,7 +72,7 @@ class Schedule:
         for problem, group in ready:
             self._requeue(now_s, problem, group)
         if problems := [problem for problem, _ in ready if problem.viewers]:
-            set_prices(problems, self._envelopes, self._settings)
+            set_prices(now_s, problems, self._envelopes, self._settings)
         for problem, group in ready:
             if problem.viewers:
                 self._observer.solved(
@@ -73,12 +86,30 @@ class Schedule:
             if due_s != market.due_s:
                 continue
             market.due_s = None
+            if (
+                market.viewers
+                and self._settings.policy == "avr"
+                and group.sharing.apart(group.apart) != group.apart
+            ):
+                self._regroup(now_s, group)
             if market.viewers:
                 self.request(now_s + _LONGEST_INTERVAL_S, market, group)
                 if market is group.market:
                     self._mark_up_clients(group)
                 return Problem.of(market, self._settings), group
         return None
+
+    def _regroup(self, now_s: float, group: Group) -> None:
+        """The group has turned out not to share a bottleneck, or to share one after all."""
+        group.apart = not group.apart
+        sharers = 1 if group.apart else max(group.clock.active, 1)
+        group.peak_bps = group.market.price = 0.0
+        for client in group.clients.values():
+            client.markup = 1.0
+        for viewer in group.viewers.values():
+            viewer.rate.restart(sharers)
+            if viewer.market.viewers.pop(viewer.id, None):
+                self.seat(now_s, viewer)
 
     def _mark_up_clients(self, group: Group) -> None:
         """An address with too many streams pays more for each. Only the ratios between addresses matter."""

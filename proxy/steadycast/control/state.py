@@ -2,21 +2,25 @@
 
 from steadycast.control.events import Decision, Mode
 from steadycast.control.history import Moments, Score
-from steadycast.control.link import LinkClock, RateEstimate
+from steadycast.control.link import LinkClock, RateEstimate, Sharing
 from steadycast.control.playback import Playback
 from steadycast.control.settings import UtilitySettings
 from steadycast.quality.curve import Curve, Curves
 
+# Before a viewer has an m: as good as no weight, but the solver divides by it.
+_FIRST_WEIGHT = 1e-4
+
 
 class Market:
-    """The viewers who pay one price: a group, or under `avr-solo` a single viewer."""
+    """The viewers who pay one price: a group, or a single viewer of a group that is apart."""
 
-    __slots__ = ("due_s", "feasible", "fill", "price", "solved", "viewers")
+    __slots__ = ("due_s", "feasible", "fill", "price", "solved_s", "spare_s", "viewers")
 
     def __init__(self) -> None:
         self.viewers: dict[str, Viewer] = {}
         self.price = 0.0
-        self.solved = False
+        self.solved_s: float | None = None
+        self.spare_s = 0.0  # about how long the link has had time to spare
         self.feasible = True
         self.fill = 0.0  # the viewers' mean buffer, as a share of their ceilings
         self.due_s: float | None = None  # None while it is not in the schedule
@@ -35,27 +39,31 @@ class Client:
 
 class Group:
     __slots__ = (
+        "apart",
         "clients",
         "clock",
-        "full_at_sum_s",
+        "ease_sum_s",
         "link_use",
         "market",
         "name",
         "peak_bps",
+        "sharing",
         "use_mark",
         "video_transfers",
         "viewers",
     )
 
-    def __init__(self, now_s: float, name: str) -> None:
+    def __init__(self, now_s: float, name: str, apart: bool) -> None:
         self.name = name
+        self.apart = apart  # each viewer is taken to have a link of its own
+        self.sharing = Sharing()
         self.viewers: dict[str, Viewer] = {}
         self.clients: dict[str | None, Client] = {}
         self.clock = LinkClock(now_s)
         self.market = Market()
         self.peak_bps = 0.0  # a typical viewer's, for newcomers; 0 until one is measured
         self.video_transfers = 0
-        self.full_at_sum_s = 0.0  # sum of Transfer.full_at_s over those
+        self.ease_sum_s = 0.0  # sum of Transfer.ease_s over those
         self.link_use = 0.0
         self.use_mark = (now_s, 0.0)  # when link_use was last worked out, and clock.used_s then
 
@@ -64,6 +72,8 @@ class Viewer:
     """A handle for the controller's methods. Read it through `Controller.view`."""
 
     __slots__ = (
+        "aim",
+        "aim_weight",
         "allowed",
         "client",
         "curves",
@@ -74,6 +84,7 @@ class Viewer:
         "group_name",
         "held_s",
         "id",
+        "last_sample",
         "load_bits",
         "load_bps",
         "load_since_s",
@@ -81,6 +92,7 @@ class Viewer:
         "mode",
         "moments",
         "open_transfers",
+        "open_video",
         "playback",
         "rate",
         "reported_bps",
@@ -121,7 +133,9 @@ class Viewer:
         self.load_bits = self.load_bps = 0.0  # traffic that the controller does not choose
         self.reported_bps = 0.0
         self.duty = 1.0
-        self.open_transfers = self.stalls_at_report = 0
+        self.last_sample = (0.0, 0.0)  # how many shared the link, and the viewer's rate then
+        self.aim, self.aim_weight = 0.0, _FIRST_WEIGHT  # m and (U^V)′(v), as of the last solve
+        self.open_transfers = self.open_video = self.stalls_at_report = 0
         self.gone = False
 
 
@@ -131,7 +145,7 @@ class Transfer:
     __slots__ = (
         "begun_s",
         "curve",
-        "full_at_s",
+        "ease_s",
         "mark_busy_s",
         "mark_bytes",
         "mark_s",
@@ -151,5 +165,5 @@ class Transfer:
         self.mark_bytes = self.mark_busy_s = 0.0
         self.curve: Curve | None = None
         self.segment = self.rung = -1
-        self.full_at_s = 0.0  # when the viewer's buffer was last full, had it only drained since
+        self.ease_s = 0.0  # the viewer's place in the queue, as last seen
         self.open = True

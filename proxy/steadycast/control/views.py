@@ -39,12 +39,13 @@ class ViewerView(NamedTuple):
 class GroupView(NamedTuple):
     name: str
     viewers: int
-    price: float  # VMAF points for all of the link's time; under avr-solo, the viewers' mean
+    price: float  # VMAF points for all of the link's time; if not shared, the viewers' mean
     feasible: bool  # whether the lowest rungs fitted at the last solve
     link_use: float  # the share of recent time with a transfer on the link
     fairness: float  # Jain's index of the viewers' mean qualities
     quality_mean: float
     peak_bps: float  # a typical viewer's
+    shared: bool = True  # False under avr-solo, or once the viewers prove to have links of their own
 
 
 def jain_index(values: Sequence[float]) -> float:
@@ -83,7 +84,7 @@ def view_viewer(now_s: float, viewer: Viewer) -> ViewerView:
         score.bitrate_bps,
         buffer_s,
         now_s <= playback.reported_until_s,
-        playback.ceiling_s if playback.ceiling_known else None,
+        playback.full_s,
         rate.throughput_bps,
         rate.peak_bps,
         rate.measured,
@@ -105,4 +106,5 @@ def view_group(group: Group) -> GroupView:
         jain_index(means),
         sum(means) / len(means) if means else 0.0,
         group.peak_bps,
+        not group.apart,
     )

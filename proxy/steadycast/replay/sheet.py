@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are data gone wrong and not comments.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|```|sep=.$)")
 _SPACED_NUMBERS = re.compile(r"\S*\d\s+[-+]?\d[^,\s]*(,\d\S*)?(\s.*)?")
 _COMMA_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _DOT_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
@@ -61,7 +64,7 @@ def decode(data: bytes, where: str) -> str:
         text = data.decode("latin-1")
     if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
         raise InputError(f"{where}: it is not a text file. Unpack an archive; save a spreadsheet as CSV")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    return unicodedata.normalize("NFKC", text).replace("\ufeff", "").rstrip("\x1a")
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class Sheet:
         lines = [
             (number, line)
             for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
-            if line.strip() and not re.match(r"#|//|sep=.$", line.lstrip())
+            if line.strip() and not _COMMENT.match(line)
         ]
         delimiter = delimiter or _delimiter([line for _, line in lines[-_SAMPLE_LINES:]])
         rows = [Row(number, _split(line, delimiter, f"{where} line {number}")) for number, line in lines]

@@ -54,7 +54,8 @@ def render_page(results: Results) -> str:
         differences = (
             f"<h2>{_text(reference)} minus each policy</h2><p>Paired by run, with 95% intervals if there are "
             f"several runs. <span class=better>Green</span> is surely better for {_text(reference)}, and "
-            f"<span class=worse>red</span> surely worse.</p>{_table(others, difference)}"
+            f"<span class=worse>red</span> surely worse.</p>"
+            f"<div class=spread>{_table(others, difference)}</div>"
         )
     scenario = results.as_dict()["scenario"]
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))

@@ -12,7 +12,7 @@ from steadycast.replay.traces.steps import (
     gaps,
     seconds_unless_ambiguous,
 )
-from steadycast.replay.traces.units import KBPS, MBPS, MILLISECONDS, Units
+from steadycast.replay.traces.units import KBPS, MBPS, MILLISECONDS, Units, rate_unit
 
 _MAX_TITLE_ROWS = 10
 # A mean above this is as likely to be kbit/s as Mbit/s.
@@ -29,7 +29,9 @@ def data_rows(sheet: Sheet) -> list[Row]:
     """The rows after any title."""
     least = min(sheet.width(), 2)
     for index, row in enumerate(sheet.rows[:_MAX_TITLE_ROWS]):
-        if len(row.cells) >= least and sheet.value(row.cells[0]) is not None:
+        numbers = [sheet.value(cell) is not None for cell in row.cells]
+        pair = len(numbers) == 2 and numbers[1] and sheet.delimiter != " "
+        if len(numbers) >= least and (numbers[0] or pair):
             return sheet.rows[index:]
     raise InputError(
         f"{sheet.where}: it is not a bandwidth trace. Expected columns of numbers, or a header that names "
@@ -70,6 +72,8 @@ def pensieve(sheet: Sheet, units: Units) -> Reading:
     times, rates = _times_and_rates(sheet, rows)
     lengths = gaps(times)
     above = sheet.rows[: -len(rows)][-1:]
+    if above and not units.rate:
+        units = units._replace(rate=rate_unit(" ".join(above[0].cells)))
     if not units.rate and above and len(above[0].cells) == 2 and sheet.delimiter != " ":
         raise ambiguous_rate(sheet.where, f"the column {above[0].cells[1][:40]!r} does not state one clearly")
     rate = units.rate or MBPS
@@ -122,6 +126,9 @@ def riiser(sheet: Sheet, units: Units) -> Reading:
 
 def mahimahi(sheet: Sheet, units: Units) -> Reading:
     rows = data_rows(sheet)
+    for row in sheet.rows[: -len(rows)][-1:]:
+        if rate_unit(" ".join(row.cells)):
+            raise sheet.error(row, "a trace needs a column of times and one of rates, but this has only one")
     times = amounts(sheet, rows, 0, "time")
     hint = ". A single column is read as Mahimahi packet times; a list of rates needs a time column too"
     check_order(sheet, rows, 0, times, hint)

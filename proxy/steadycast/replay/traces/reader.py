@@ -9,7 +9,7 @@ from steadycast.replay.sheet import InputError, Sheet, read_text
 from steadycast.replay.traces import bare, headed
 from steadycast.replay.traces.sabre import sabre
 from steadycast.replay.traces.trace import Trace
-from steadycast.replay.traces.units import Units
+from steadycast.replay.traces.units import Units, rate_unit
 
 _SHEET_READERS = {
     "csv": headed.table,
@@ -24,6 +24,7 @@ FORMATS = (*_SHEET_READERS, "sabre")
 _NOT_A_TRACE = re.compile(
     r"[.~].*|__macosx|(readme|licen[cs]e|sources)(\..*)?|thumbs\.db|desktop\.ini|.*\.md"
 )
+_COMMENT_ABOVE_DATA = re.compile(r"^#(.*)(?=\n\s*\d)", re.MULTILINE)
 # Anything shorter would loop millions of times in a run.
 _SHORTEST_S = 1e-3
 
@@ -37,9 +38,11 @@ def parse_trace(text: str, name: str, format: str | None = None, unit: str | Non
         raise InputError(f"unknown trace format {format!r}: choose from {', '.join(FORMATS)}")
     if not text.strip():
         raise InputError(f"{name}: it is empty")
-    if format == "sabre" or (not format and re.match(r"\s*(\{|\[\s*[{\[\]\d])", text)):
+    if format == "sabre" or (not format and re.match(r"\s*((//|```).*\n\s*)?(\{|\[\s*[{\[\]\d])", text)):
         format, reading = "sabre", sabre(text, name, units)
     else:
+        # numpy and gnuplot write the header as a comment.
+        text = _COMMENT_ABOVE_DATA.sub(lambda line: line[1] if rate_unit(line[1]) else line[0], text, count=1)
         sheet = Sheet.parse(text, name)
         header = headed.find_header(sheet)
         if not format:
