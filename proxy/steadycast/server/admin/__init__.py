@@ -4,6 +4,7 @@ from aiohttp import web
 
 from steadycast.server.admin.access import add_safety_headers, require_token
 from steadycast.server.admin.api import Api
+from steadycast.server.admin.pages import page_routes
 from steadycast.server.metrics import Metrics
 from steadycast.server.metrics.census import CensusTaker
 from steadycast.server.metrics.exporter import Exporter
@@ -31,4 +32,5 @@ def make_admin_app(proxy: Proxy, metrics: Metrics) -> web.Application:
     app.router.add_get("/healthz", health)
     app.router.add_get("/metrics", scrape)
     app.router.add_routes(Api(proxy, metrics, taker, turns).routes())
+    app.router.add_routes(page_routes())
     return app

@@ -9,8 +9,9 @@ from aiohttp import web
 from steadycast import __version__
 from steadycast.control import ViewerView
 from steadycast.server.admin import documents
-from steadycast.server.admin.documents import Json
+from steadycast.server.admin.documents import Json, PassedSet
 from steadycast.server.admin.listing import Listing, refusal
+from steadycast.server.ladder import Ladder
 from steadycast.server.metrics import Metrics
 from steadycast.server.metrics.census import CensusTaker, Crowd, GroupCensus, is_watching
 from steadycast.server.metrics.turns import Turns
@@ -88,15 +89,13 @@ class Api:
         return await self._list({**head, "total": total}, "viewers", rows)
 
     async def _titles(self, request: web.Request) -> web.Response:
-        listing = Listing.read(request.query, ["idle_s"])
-        total, ladders = await listing.select(
-            self._turns,
-            list(self._proxy.library.ladders.values()),
-            lambda ladder: ladder.mpd_url.partition("?")[0],
-            lambda ladder, _: -ladder.used_s,
-            lambda ladder: ladder,
+        library = self._proxy.library
+        passed = (PassedSet(*key, verdict) for key, verdict in library.passed.items())
+        sets: list[Ladder | PassedSet] = [*library.ladders.values(), *passed]
+        total, page = await Listing.read(request.query, ()).select(
+            self._turns, sets, documents.mpd_of, lambda one, name: None, lambda one: one
         )
-        rows = (documents.title_json(self._proxy, ladder) for ladder in ladders)
+        rows = (documents.title_json(self._proxy, one) for one in page)
         return await self._list({"total": total}, "titles", rows)
 
     async def _list(self, head: Json, name: str, rows: Iterable[Json]) -> web.Response:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from steadycast.control import Decision, ViewerView
+from steadycast.dash.treatment import Verdict
 from steadycast.quality.curve import Rung, Source
 from steadycast.server.audience import weaker
 from steadycast.server.ladder import Ladder
@@ -42,7 +43,11 @@ def label_of(proxy: Proxy, viewer_id: str) -> str:
 
 def viewer_json(proxy: Proxy, viewer: ViewerView, policy: str) -> Json:
     session, handle = proxy.sessions.of_viewer(viewer.id), proxy.controller.find(viewer.id)
-    rungs = handle.curves.rungs if handle and handle.curves else ()
+    rungs, decision = handle.curves.rungs if handle and handle.curves else (), viewer.decision
+
+    def representation(rung: int) -> Json:
+        return {"representation": _rung_json(rungs[rung]) if 0 <= rung < len(rungs) else None}
+
     return {
         **_fields(viewer, _VIEWER_FIELDS),
         "label": label_of(proxy, viewer.id),
@@ -50,8 +55,8 @@ def viewer_json(proxy: Proxy, viewer: ViewerView, policy: str) -> Json:
         "policy": policy,
         "state": state_of(viewer),
         "rungs": len(rungs),
-        "representation": _rung_json(rungs[viewer.rung]) if 0 <= viewer.rung < len(rungs) else None,
-        "decision": viewer.decision and _fields(viewer.decision, _DECISION_FIELDS),
+        **representation(viewer.rung),
+        "decision": decision and {**_fields(decision, _DECISION_FIELDS), **representation(decision.rung)},
     }
 
 
@@ -112,17 +117,28 @@ def totals_json(proxy: Proxy) -> Json:
     }
 
 
-def title_json(proxy: Proxy, ladder: Ladder) -> Json:
-    verdict, title = ladder.verdict, ladder.title
-    treatment = weaker(verdict.treatment, proxy.settings.steer.default)
-    chosen = treatment is not verdict.treatment
+class PassedSet(NamedTuple):
+    mpd_url: str
+    key: str  # empty if the whole MPD was passed through
+    verdict: Verdict
+
+
+def mpd_of(one: Ladder | PassedSet) -> str:
+    return one.mpd_url.partition("?")[0]
+
+
+def title_json(proxy: Proxy, one: Ladder | PassedSet) -> Json:
+    verdict, strongest = one.verdict, proxy.settings.steer.default
+    if weaker(verdict.treatment, strongest) is not verdict.treatment:
+        verdict = Verdict(strongest, "chosen", f"steer.default is {strongest}")
+    title = one.title if isinstance(one, Ladder) else None
     return {
-        "mpd": ladder.mpd_url.partition("?")[0],
-        "set": ladder.declared.key,
-        "live": ladder.live,
-        "treatment": treatment,
-        "cause": "chosen" if chosen else verdict.cause,
-        "reason": f"steer.default is {treatment}" if chosen else verdict.reason,
+        "mpd": mpd_of(one),
+        "set": one.declared.key if isinstance(one, Ladder) else one.key,
+        "live": one.live if isinstance(one, Ladder) else None,
+        "treatment": verdict.treatment,
+        "cause": verdict.cause,
+        "reason": verdict.reason,
         "rungs": [_rung_json(rung) for rung in title.rungs] if title else [],
         "curves": title.curves.segments_by_source() if title else dict.fromkeys(Source, 0),
     }

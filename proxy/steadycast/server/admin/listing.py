@@ -12,7 +12,7 @@ from steadycast.server.metrics.turns import Turns
 
 DEFAULT_LIMIT = 100
 MAX_LIMIT = 1000
-_PARAMETERS = ("limit", "offset", "search", "sort")
+_PARAMETERS = ("limit", "offset", "search")
 
 _Item = TypeVar("_Item")
 _Handle = TypeVar("_Handle")
@@ -32,7 +32,7 @@ class Listing:
 
     @classmethod
     def read(cls, query: Mapping[str, str], sorts: Collection[str], also: Collection[str] = ()) -> Self:
-        known = sorted([*_PARAMETERS, *also])
+        known = sorted([*_PARAMETERS, *(["sort"] if sorts else []), *also])
         if unknown := [name for name in query if name not in known]:
             raise refusal(web.HTTPBadRequest, f"{unknown[0]!r} is not one of {', '.join(known)}")
         sort = query.get("sort", "")

@@ -5,7 +5,6 @@ from itertools import accumulate
 from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-from prometheus_client.utils import floatToGoString
 
 from steadycast.server.tally import Histogram
 
@@ -43,7 +42,7 @@ def histogram(
 ) -> Metric:
     family = HistogramMetricFamily(PREFIX + name, text, labels=by)
     for key, one in (series if isinstance(series, Mapping) else {(): series}).items():
-        bounds = [*(floatToGoString(bound * scale) for bound in one.bounds), "+Inf"]
+        bounds = [*(str(float(bound * scale)) for bound in one.bounds), "+Inf"]
         buckets = list(zip(bounds, accumulate(one.counts), strict=True))
         family.add_metric(_labels(key), buckets, one.total * scale)
     return family
