@@ -38,22 +38,21 @@ async def fetch_s(url, size_bytes):
 
 
 @both_links
-@pytest.mark.parametrize(
-    ("kind", "rates_bps", "sizes_bytes", "last_done_s"),
-    [
-        ("shared", [1.6e6, 9e9], [200_000, 200_000], 2.0),
-        ("separate", [1.6e6, 0.8e6], [400_000, 200_000], 2.0),
-        ("cell", [3.2e6, 0.8e6], [400_000, 100_000], 2.0),
-    ],
-)
-async def test_two_downloads_take_the_time_that_the_kind_of_link_implies(
-    make_link, kind, rates_bps, sizes_bytes, last_done_s
-):
-    rates = [lambda time_s, rate=rate: rate for rate in rates_bps]
-    async with make_link(kind, rates) as link, source(link.site) as server:
-        urls = [await link.connect(viewer, server) for viewer in (0, 1)]
-        times_s = await asyncio.gather(*map(fetch_s, urls, sizes_bytes))
-    assert 0.8 * last_done_s < max(times_s) < 1.4 * last_done_s
+async def test_two_downloads_take_the_time_that_the_kind_of_link_implies(make_link):
+    async def last_done_s(kind, rates_bps, sizes_bytes):
+        rates = [lambda time_s, rate=rate: rate for rate in rates_bps]
+        async with make_link(kind, rates) as link, source(link.site) as server:
+            urls = [await link.connect(viewer, server) for viewer in (0, 1)]
+            await ready.wait()
+            return max(await asyncio.gather(*map(fetch_s, urls, sizes_bytes)))
+
+    ready = asyncio.Barrier(3)
+    times_s = await asyncio.gather(
+        last_done_s("shared", [1.6e6, 9e9], [200_000, 200_000]),
+        last_done_s("separate", [1.6e6, 0.8e6], [400_000, 200_000]),
+        last_done_s("cell", [3.2e6, 0.8e6], [400_000, 100_000]),
+    )
+    assert times_s == pytest.approx([2.2] * 3, abs=0.6)  # 2 s each, and a busy machine can only add to it
 
 
 @both_links

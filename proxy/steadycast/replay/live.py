@@ -87,7 +87,7 @@ def _check(scenario: Scenario, policies: Mapping[str, LivePolicy], options: Live
     if scenario.viewers > (most := _MOST_VIEWERS[options.player]):
         raise SteadycastError(f"a live replay takes at most {most} {options.player} viewers")
     for name, policy in policies.items():
-        if options.player == "builtin" and policy is None:
+        if policy is None and name != options.player:
             raise SteadycastError(f"the policy {name} is a real player's own: it needs --player {name}")
         if options.player != "builtin" and policy is not None and not isinstance(policy, ControlSettings):
             raise SteadycastError(

@@ -13,6 +13,9 @@ from steadycast.testbed.playback import Playback
 from steadycast.testbed.scripts import PlayerName
 from steadycast.testbed.viewer import Algorithm
 
+# With its default of two, Shaka stops for good in an outage of 12 s, and real traces have those.
+_SHAKA_ATTEMPTS = 6
+
 
 class PolicyAlgorithm(Algorithm):
     """Runs one of the simulator's client-side policies in a built-in viewer."""
@@ -49,12 +52,13 @@ class PolicyAlgorithm(Algorithm):
 
 
 def player_config(name: PlayerName, plan: ViewerPlan, scenario: Scenario, proxied: bool) -> dict[str, object]:
-    """The player's defaults, but for the scenario's buffer, and CMCD where the MPD cannot switch it on."""
+    """The player's defaults, but for the scenario's buffer, and Shaka's CMCD and retries."""
     # Both ask for a segment while the buffer is below their goal, so it peaks a segment higher.
     segment_s = max(curve.duration_s for curve in plan.title.segments)
     goal_s = max(scenario.buffer_s - segment_s, segment_s)
     if name == "shaka":
-        return {"streaming": {"bufferingGoal": goal_s}, "cmcd": {"enabled": proxied and scenario.cmcd}}
+        streaming = {"bufferingGoal": goal_s, "retryParameters": {"maxAttempts": _SHAKA_ATTEMPTS}}
+        return {"streaming": streaming, "cmcd": {"enabled": proxied and scenario.cmcd}}
     goals = ("bufferTimeDefault", "bufferTimeAtTopQuality", "bufferTimeAtTopQualityLongForm")
     return {"streaming": {"buffer": dict.fromkeys(goals, math.ceil(goal_s))}}
 
