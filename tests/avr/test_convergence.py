@@ -69,8 +69,8 @@ def test_the_updates_are_equations_14_and_15():
 @pytest.fixture(scope="module", params=[0.0, 0.8], ids=["independent", "markov"])
 def long_run(request):
     slots, pi, _ = world(1, "ladder", states=8)
-    # The step 1/t converges slowly where φ is nearly flat, so this U^R is well curved.
-    constraints, utility = [slot.constraint for slot in slots], Utility(fairness=2, weight=2e4, delta=1)
+    # The step 1/t converges slowly where φ is nearly flat, as it is with a large β.
+    constraints, utility = [slot.constraint for slot in slots], Utility(beta=0.25, delta=1)
     sequence = [constraints[k] for k in problems.path(np.random.default_rng(5), pi, 2500, request.param)]
     avr = AVR(3, utility, m=50, v=100)
     return avr, avr.run(sequence), sequence, optstat(constraints, pi, utility)

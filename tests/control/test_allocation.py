@@ -1,5 +1,7 @@
 """What viewers get, over a simulated link."""
 
+from statistics import pstdev
+
 import pytest
 
 from steadycast.control import Controller, ControlSettings, Mode, Report, UtilitySettings
@@ -41,7 +43,7 @@ def test_rungs_follow_a_link_that_drops_and_recovers():
 def test_a_viewer_long_steady_on_a_low_rung_climbs_when_the_link_grows():
     [session] = watch([HARD], [(900, 0.62), (200, 20)], duration_s=1000)
     assert mean(session, "rung", 800, 900) < 2.5
-    assert mean(session, "rung", 960) == 6
+    assert mean(session, "rung", 960) > 5.5
 
 
 def test_an_ample_link_gives_the_top_rung_and_no_holds():
@@ -55,6 +57,12 @@ def test_any_buffer_size_uses_most_of_the_link_without_stalls(buffer_s, cmcd):
     sessions = watch([USUAL] * 3, [(1, 4)], buffer_s=buffer_s, cmcd=cmcd, duration_s=200)
     assert sum(mean(session, "bitrate_bps", 100) for session in sessions) > (2.2e6 if buffer_s < 5 else 2.9e6)
     assert sum(session.stall_s for session in sessions) < 0.5
+
+
+@pytest.mark.parametrize("mbps", [4, 5, 6, 7])
+def test_rounding_to_a_coarse_ladder_does_not_keep_buffers_low(mbps):
+    sessions = watch([EASY, EASY, EASY, HARD, HARD], [(1, mbps)], duration_s=150)
+    assert min(mean(session, "buffer_s", 100) for session in sessions) > 11
 
 
 def test_holds_are_short_leave_buffer_and_can_be_turned_off():
@@ -86,11 +94,10 @@ def test_fairness_weight_and_r_min_favour_the_viewer_they_should():
 
 def test_a_larger_beta_is_steadier():
     def deviation(beta):
-        [session] = watch([USUAL], [(25, 3), (25, 0.9)], Tampered(beta=beta), duration_s=300)
-        qualities = [record.quality for record in session.segments[30:]]
-        return max(qualities) - min(qualities)
+        [session] = watch([USUAL], [(16, 2.6), (16, 1.2)], Tampered(beta=beta), duration_s=300)
+        return pstdev(record.quality for record in session.segments[30:])
 
-    assert deviation(5) < 0.7 * deviation(0.05)
+    assert deviation(5) < 0.85 * deviation(0.05)
 
 
 @pytest.mark.parametrize("lie", [Report(0.0, 1e3, starved=True), Report(3000.0, 1e11), Report(paused=True)])

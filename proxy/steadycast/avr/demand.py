@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from steadycast.avr.arrays import Floats
 from steadycast.avr.curves import Smooth
-from steadycast.avr.roots import falling_roots
+from steadycast.avr.roots import falling_root, falling_roots
 from steadycast.avr.utility import Utility
 
 
@@ -33,6 +33,7 @@ class Gain:
 
 
 class Demand(Protocol):
+    gain: Gain
     floor: Floats  # the lowest reward allowed
     top: Floats  # the highest reward possible
     floor_share: Floats
@@ -40,9 +41,9 @@ class Demand(Protocol):
     top_cost: Floats  # share′ just below the top
     choke_price: Floats  # from this price up, the viewer stays on its floor
 
-    def rewards(self, price: Floats) -> Floats: ...
+    def rewards(self, price: Floats | float) -> Floats: ...
 
-    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+    def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         """Each viewer's share of the link's time, and its derivative in the price."""
 
 
@@ -61,7 +62,7 @@ class LadderDemand:
             qualities = np.maximum(qualities, self.floor)
             rise, whole_rise = qualities[1:] - qualities[:-1], rise
             self.floor_share = shares[0] + (cost * (whole_rise - rise)).sum(axis=0)
-        self._gain, self._start, self._rise, self._cost = gain, qualities[:-1], rise, cost
+        self.gain, self._start, self._rise, self._cost = gain, qualities[:-1], rise, cost
         self._start_slope = gain.slope(self._start)
         self.top_cost = cost.max(axis=0)
         self.floor_cost = np.where(rise > 0, cost, self.top_cost).min(axis=0)
@@ -75,9 +76,9 @@ class LadderDemand:
         else:
             self._end_slope = gain.slope(qualities[1:])
 
-    def _fills(self, price: Floats) -> tuple[Floats, Floats]:
+    def _fills(self, price: Floats | float) -> tuple[Floats, Floats]:
         """How far the reward climbs along each piece, and how fast that falls with the price."""
-        if self._gain.utility.linear:
+        if self.gain.utility.linear:
             wanted = self._free_fill - price * self._give
             fill = np.minimum(np.maximum(wanted, 0), self._rise)
             return fill, self._give * (fill == wanted)
@@ -88,18 +89,18 @@ class LadderDemand:
         start = self.floor + fill.sum(axis=0)
         target = (asked * partial).sum(axis=0)
         reward = falling_roots(
-            lambda r: (self._gain.slope(r) - target, self._gain.curvature(r)),
+            lambda r: (self.gain.slope(r) - target, self.gain.curvature(r)),
             start,
             start + (self._rise * partial).sum(axis=0),
             start,
-            1e-13 * (np.abs(target) + self._gain.w),
+            1e-13 * (np.abs(target) + self.gain.w),
         )
-        return fill + partial * (reward - start), partial * self._cost / -self._gain.curvature(reward)
+        return fill + partial * (reward - start), partial * self._cost / -self.gain.curvature(reward)
 
-    def rewards(self, price: Floats) -> Floats:
+    def rewards(self, price: Floats | float) -> Floats:
         return np.asarray(self.floor + self._fills(price)[0].sum(axis=0))
 
-    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+    def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         fill, give = self._fills(price)
         return (
             self.floor_share + np.einsum("kn,kn->n", fill, self._cost),
@@ -109,7 +110,7 @@ class LadderDemand:
 
 class SmoothDemand:
     def __init__(self, gain: Gain, curves: Smooth, peak: Floats, r_min: Floats, top: Floats) -> None:
-        self._gain, self._curves, self._peak = gain, curves, peak
+        self.gain, self._curves, self._peak = gain, curves, peak
         self.top = top
         self.floor = np.minimum(r_min, top)
         self.floor_share = curves.rate(self.floor) / peak
@@ -120,22 +121,22 @@ class SmoothDemand:
         self.choke_price = np.maximum(gain.slope(self.floor), 0) / least_cost
         self._last = gain.m
 
-    def _excess(self, r: Floats, price: Floats) -> tuple[Floats, Floats]:
+    def _excess(self, r: Floats, price: Floats | float) -> tuple[Floats, Floats]:
         """The left side of (16) without γ, and its slope. The slope only guides the search."""
         cost = self._curves.slope(r) / self._peak
         step = 1e-7 * np.maximum(self.top - self.floor, 1e-9)
         bend = (self._curves.slope(r + step) / self._peak - cost) / step
-        return self._gain.slope(r) - price * cost, self._gain.curvature(r) - price * bend
+        return self.gain.slope(r) - price * cost, self.gain.curvature(r) - price * bend
 
-    def rewards(self, price: Floats) -> Floats:
-        low = np.where(self._gain.slope(self.top) >= price * self.top_cost, self.top, self.floor)
-        high = np.where(self._gain.slope(self.floor) <= price * self.floor_cost, self.floor, self.top)
+    def rewards(self, price: Floats | float) -> Floats:
+        low = np.where(self.gain.slope(self.top) >= price * self.top_cost, self.top, self.floor)
+        high = np.where(self.gain.slope(self.floor) <= price * self.floor_cost, self.floor, self.top)
         self._last = falling_roots(
-            lambda r: self._excess(r, price), low, high, self._last, 1e-13 * self._gain.w
+            lambda r: self._excess(r, price), low, high, self._last, 1e-13 * self.gain.w
         )
         return self._last
 
-    def shares(self, price: Floats) -> tuple[Floats, Floats]:
+    def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         r = self.rewards(price)
         cost = self._curves.slope(r) / self._peak
         inside = (r > self.floor) & (r < self.top)
@@ -155,15 +156,26 @@ def clearing_prices(
     Where the floors do not fit, μ is the least price that keeps every viewer on its floor.
     """
     starts = np.searchsorted(link, np.arange(len(budgets)))
+    spare = budgets - np.add.reduceat(demand.floor_share, starts)
+    choke = np.maximum.reduceat(demand.choke_price, starts)
+    if guess is None or not guess.all():
+        # On a logarithmic curve, a viewer spends about this much utility on link time at any price.
+        spending = demand.gain.utility.reward_slope(demand.top) * (demand.top - demand.floor) / 8
+        typical = np.add.reduceat(spending, starts) / np.maximum(budgets, 1e-9)
+        guess = typical if guess is None else np.where(guess > 0, guess, typical)
 
     def excess(prices: Floats) -> tuple[Floats, Floats]:
         share, slope = demand.shares(prices[link])
         return np.add.reduceat(share, starts) - budgets, np.add.reduceat(slope, starts)
 
-    spare = budgets - np.add.reduceat(demand.floor_share, starts)
-    choke = np.maximum.reduceat(demand.choke_price, starts)
-    high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
-    low = np.where(spare <= 0, high, 0.0)
-    typical = np.add.reduceat(demand.choke_price, starts) / np.bincount(link) / 8
-    guess = typical if guess is None else np.where(guess > 0, guess, typical)
-    return falling_roots(excess, low, high, guess, tolerance * budgets), spare >= -1e-12
+    def lone_excess(price: float) -> tuple[float, float]:
+        share, slope = demand.shares(price)
+        return float(share.sum()) - budget, float(slope.sum())
+
+    if len(budgets) == 1 and spare[0] > 0:
+        budget = float(budgets[0])
+        prices = np.array([falling_root(lone_excess, float(choke[0]), float(guess[0]), tolerance * budget)])
+    else:
+        high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
+        prices = falling_roots(excess, np.where(spare <= 0, high, 0.0), high, guess, tolerance * budgets)
+    return prices, spare >= -1e-12

@@ -1,6 +1,7 @@
-"""Safeguarded Newton search for many roots at once."""
+"""Safeguarded Newton search for the roots of falling functions."""
 
 from collections.abc import Callable
+from math import sqrt
 
 import numpy as np
 
@@ -40,4 +41,25 @@ def falling_roots(
             target = np.where(trusted, target, middle)
         earlier_step, step = step, np.abs(target - x)
         x = np.where(searching, target, x)
+    return x
+
+
+def falling_root(
+    function: Callable[[float], tuple[float, float]], high: float, guess: float, tolerance: float
+) -> float:
+    """The same search for one root in [0, high], free of numpy's cost for each call. 0 if it is below."""
+    low, zero_tried = 0.0, False
+    x = min(guess, high)
+    step = earlier_step = 2 * high
+    for _ in range(_MAX_STEPS):
+        value, slope = function(x)
+        low, high = (x, high) if value > 0 else (low, x)
+        if abs(value) <= tolerance or high - low <= 1e-15 * high:
+            break
+        target = x + value / max(-slope, 1e-200)
+        if target <= 0 and not low and not zero_tried:
+            target, zero_tried = 0.0, True
+        elif not (low < target < high and 2 * abs(target - x) <= earlier_step):
+            target = sqrt(low * high) if low else high / 4
+        earlier_step, step, x = step, abs(target - x), target
     return x

@@ -82,7 +82,7 @@ def optavr(
         prices, fit = clearing_prices(demand, np.zeros(viewers, np.intp), np.array([1 - constraint.reserved]))
         price, fits = float(prices[0]), bool(fit[0])
         top, floor_cost, top_cost = demand.top, demand.floor_cost, demand.top_cost
-        reward = np.minimum(demand.rewards(prices), top) if fits else floor
+        reward = np.minimum(demand.rewards(price), top) if fits else floor
 
     slope, near = gain.slope(reward), 1e-12 * (top - floor)
     value = utility.reward(reward) - utility.penalty(variance) + gain.w * (variance - (reward - mean) ** 2)

@@ -66,12 +66,16 @@ class Utility:
     def reward(self, r: Floats) -> Floats:
         """U^R(r)."""
         x = r + self.shift
+        if self.linear:
+            return self.weight * x
         logarithmic = self.fairness == 1
         power = np.where(logarithmic, 1.0, 1 - self.fairness)
         return self.weight * np.where(logarithmic, np.log(np.where(logarithmic, x, 1.0)), x**power / power)
 
     def reward_slope(self, r: Floats) -> Floats:
         """(U^R)′(r)."""
+        if self.linear:
+            return self.weight * np.ones_like(r)
         return self.weight * (r + self.shift) ** -self.fairness
 
     def reward_curvature(self, r: Floats) -> Floats:

@@ -98,7 +98,7 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
         room_s = (buffer_s if buffer_s > duration_s else duration_s) + tuning.RISK_PAD_S
         room_bytes = room_s * rate.throughput_bps / 8
         safe_bytes = tuning.RISK_FREE_SHARE * room_bytes
-        risk = tuning.RISK * (1 + tuning.RISK_NEW / (viewer.moments.count or 1)) / (room_bytes * room_bytes)
+        risk = tuning.RISK / (room_bytes * room_bytes)
         if price and viewer.group.video_transfers:
             hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
 

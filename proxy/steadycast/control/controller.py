@@ -114,7 +114,8 @@ class Controller:
     ) -> Decision:
         """`allowed` lists the rungs that may be sent; None or empty allows all."""
         curve = curves.curve(segment) or _declared_curve(curves, viewer.playback.duration_s)
-        self._play(now_s, viewer)
+        if now_s != viewer.playback.at_s:
+            self._play(now_s, viewer)
         if not viewer.held_s or segment != viewer.segment or curves is not viewer.curves:
             self._asked(now_s, viewer, curves, segment, curve)
         viewer.allowed = allowed or None
@@ -151,6 +152,10 @@ class Controller:
         transfer.ease_s = ease_s(viewer)
         group.ease_sum_s += transfer.ease_s
         viewer.open_video += 1
+        if playback.playing and viewer.mode is Mode.STEERED:
+            market = viewer.market
+            market.chosen += 1
+            market.spent += 8 * curve.size_bytes[rung] / (curve.duration_s * viewer.rate.plan_bps)
         group.video_transfers += 1
         return transfer
 
@@ -248,8 +253,6 @@ class Controller:
 
     def _play(self, now_s: float, viewer: Viewer) -> None:
         playback = viewer.playback
-        if now_s == playback.at_s:
-            return
         if playback.waiting and not viewer.open_transfers and now_s - playback.asked_s > _REQUEST_LIFE_S:
             playback.waiting = False
         stalls = playback.stalls
@@ -286,12 +289,13 @@ class Controller:
         viewer = transfer.viewer
         group = viewer.group
         clock = group.clock
-        clock.advance(now_s)
         self._play(now_s, viewer)
         measured = viewer.rate.measured
         last_sample(now_s, transfer, acked_bytes, busy_s, rtt_s)
         if not measured:
             self._schedule.hasten(now_s, viewer)
+        if clock.at_s != now_s:
+            clock.advance(now_s)
         transfer.open = False
         clock.active -= 1
         viewer.open_transfers -= 1

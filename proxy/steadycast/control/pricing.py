@@ -21,6 +21,8 @@ _LOOKAHEAD_ROWS = 1000
 _LEAST_BUDGET = 0.05
 # One viewer's overfull buffer makes up for another's empty one only this far.
 _MOST_FILL = 1.2
+# A segment chosen on a rate that then collapsed is not the ladder's fault beyond this many shares.
+_MOST_OVERSPENT = 6.0
 # Rates are known to a few per cent at best.
 _TOLERANCE = 2e-3
 # Audio and other load is averaged over at least this long, since it comes a segment at a time.
@@ -79,7 +81,7 @@ class Problem:
             lowest = rows[-count][0]
             floor_bps = 8 * lowest.size_bytes[allowed[0] if allowed else 0] / lowest.duration_s
             most_shares = min(tuning.MOST_FLOOR_SHARES, 1 + (1 - tuning.LEAST_LEFT_SHARE) * others)
-            peak_bps = max(peak_bps, floor_bps * (others + 1) / most_shares)
+            peak_bps = viewer.rate.plan_bps = max(peak_bps, floor_bps * (others + 1) / most_shares)
         # Each row stands for 1/count of the viewer's time, in both its utility and its load.
         priority = viewer.utility.weight / viewer.client.markup / count
         self.terms += (
@@ -96,7 +98,7 @@ class Problem:
         self.ceiling_sum_s += playback.ceiling_s
         self.duration_sum_s += playback.duration_s
 
-    def budget(self, settings: ControlSettings) -> float:
+    def settle_budget(self, settings: ControlSettings) -> float:
         """The share of the link's time to hand out: more than there is while buffers can pay for it."""
         share = 1.0
         if settings.policy != "avr-paper":
@@ -105,7 +107,16 @@ class Problem:
             share = exp(slope * gap * self.ceiling_sum_s / self.viewers / tuning.ASSUMED_CEILING_S)
         if settings.reserved_share:
             share = min(share, 1.0) * (1 - settings.reserved_share)
-        return max(share - self.fixed_share, _LEAST_BUDGET)
+        share = max(share - self.fixed_share, _LEAST_BUDGET)
+        if settings.policy == "avr-paper":
+            return share
+        market = self.market
+        if market.wanted_share:
+            over = min(market.spent / market.wanted_share, _MOST_OVERSPENT * market.chosen) - market.chosen
+            debt = (market.debt + tuning.REPAY * over / self.viewers) * tuning.DEBT_KEPT
+            market.debt = min(max(debt, -tuning.MOST_REFUND if market.price else 0.0), tuning.MOST_DEBT)
+        market.wanted_share, market.spent, market.chosen = share / self.viewers, 0.0, 0
+        return share * exp(-market.debt)
 
 
 def set_prices(
@@ -125,7 +136,7 @@ def set_prices(
     prices, feasible = clearing_prices(
         demand,
         np.repeat(np.arange(len(problems)), [len(problem.rows) for problem in problems]),
-        np.array([problem.budget(settings) for problem in problems]),
+        np.array([problem.settle_budget(settings) for problem in problems]),
         np.array([problem.market.price for problem in problems]),
         _TOLERANCE,
     )

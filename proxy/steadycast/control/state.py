@@ -14,7 +14,19 @@ _FIRST_WEIGHT = 1e-4
 class Market:
     """The viewers who pay one price: a group, or a single viewer of a group that is apart."""
 
-    __slots__ = ("due_s", "feasible", "fill", "price", "solved_s", "spare_s", "viewers")
+    __slots__ = (
+        "chosen",
+        "debt",
+        "due_s",
+        "feasible",
+        "fill",
+        "price",
+        "solved_s",
+        "spare_s",
+        "spent",
+        "viewers",
+        "wanted_share",
+    )
 
     def __init__(self) -> None:
         self.viewers: dict[str, Viewer] = {}
@@ -22,6 +34,10 @@ class Market:
         self.solved_s: float | None = None
         self.spare_s = 0.0  # about how long the link has had time to spare
         self.feasible = True
+        self.wanted_share = 0.0  # of the link's time, for the mean viewer, at the last solve
+        self.chosen = 0  # segments sent since then
+        self.spent = 0.0  # the sum of their shares of the link's time
+        self.debt = 0.0  # taken off the budget's logarithm
         self.fill = 0.0  # the viewers' mean buffer, as a share of their ceilings
         self.due_s: float | None = None  # None while it is not in the schedule
 

@@ -10,11 +10,11 @@ SLOW_MEMORY_S = 8.1
 LONG_MEMORY_S = 300.0
 # The peak rate to plan with is the slow estimate, moved towards the fast and long ones by these powers.
 PLAN_FAST_POWER = 0.14
-PLAN_LONG_POWER_DOWN = 1.2
+PLAN_LONG_POWER_DOWN = 1.0
 PLAN_LONG_POWER_UP = 1.0
 # The long estimate counts only within these multiples of the slow one, so that a lasting change is followed.
 PLAN_LONG_LEAST = 0.25
-PLAN_LONG_MOST = 1.7
+PLAN_LONG_MOST = 1.5
 # A segment's link time is costed between the planned rate (0) and the fast one (1).
 COST_FAST_POWER = 0.53
 
@@ -30,7 +30,13 @@ FILL_PAD_S = 1.4
 TARGET_FILL = 0.72
 BUDGET_RISE = 0.55
 BUDGET_FALL = 0.31
-BUDGET_FALL_SQUARED = 0.26
+BUDGET_FALL_SQUARED = 0.9
+# The plan mixes rungs, but a viewer gets one, and on a coarse ladder the rounding can lean one way for long.
+# The budget's logarithm repays this share of each segment's overspending, within bounds, and forgets slowly.
+REPAY = 0.12
+DEBT_KEPT = 0.985
+MOST_DEBT = 0.5
+MOST_REFUND = 0.1
 LOOKAHEAD_SEGMENTS = 10
 # A viewer on a hopeless link could need more than all of its time. Its lowest rung counts for at most this
 # many equal shares, and never so much that the others are left less than the second figure of theirs.
@@ -58,8 +64,6 @@ SPARE_KEPT = 0.7  # at each solve that finds the link full
 RISK = 110.0
 RISK_PAD_S = 1.9
 RISK_FREE_SHARE = 0.18
-# It is larger by this over the segments delivered, while little is known of the link.
-RISK_NEW = 0.12
 # The first segment should take no longer than this. Longer would buy QoE, which ignores start-up time.
 START_S = 2.5
 
@@ -72,4 +76,4 @@ HOLD_STEP_S = 0.5
 HOLD_CHANCE_S = 3.5
 # A hold leaves this much buffer and this share of the ceiling, whatever the others need or claim.
 HOLD_FLOOR_S = 4.0
-HOLD_FLOOR_FILL = 0.2
+HOLD_FLOOR_FILL = 0.12

@@ -74,6 +74,7 @@ class Stream(ABC):
         self.rung = 0
         self.requested_s = self.held_s = 0.0
         self.gone = False
+        self.looks = True  # whether `look` has anything to do
         agenda.at(plan.arrive_s, self._next)
         agenda.at(plan.leave_s, self.leave)
 
@@ -100,7 +101,8 @@ class Stream(ABC):
                 self.look(now_s, size_bytes - self.link.left_bits(now_s, flow) / 8)
                 self.agenda.at(now_s + PROGRESS_S, progress)
 
-        self.agenda.at(now_s + PROGRESS_S, progress)
+        if self.looks:
+            self.agenda.at(now_s + PROGRESS_S, progress)
 
     def stop(self, now_s: float) -> None:
         if self.flow is not None:
@@ -138,6 +140,7 @@ class DirectStream(Stream):
         super().__init__(agenda, link, plan, scenario)
         self._policy = policy
         self._abandoning = policy if isinstance(policy, Abandoning) else None
+        self.looks = self._abandoning is not None
         self._request: Request = self.player.request(0.0)
         self._attempt_s = 0.0
 
