@@ -155,7 +155,7 @@ def main():
     print(
         f"Against the source: SSIM mapped {error(every['ssim']):.2f}, the prior {error(every['prior']):.2f}"
     )
-    for effort in (Effort.PROBE, Effort.SAMPLE):
+    for effort in simulated.SAMPLING_ERROR:
         errors = np.array(every[f"{effort.name} top"])
         real_s, modelled_s = (
             np.mean(every[f"{effort.name} cpu"]),

@@ -34,7 +34,8 @@ def scheduler():
 def test_near_segments_come_first_then_all_within_the_horizon_are_measured_thoroughly(scheduler):
     title = watched(scheduler, 8, 9, 10)
     jobs = drain(scheduler)
-    assert [(job.segment, job.effort) for job in jobs[:3]] == [(at, Effort.PROBE) for at in (11, 12, 13)]
+    assert [(job.segment, job.effort) for job in jobs[:3]] == [(at, Effort.GLANCE) for at in (11, 12, 13)]
+    assert next(job.effort for job in jobs if job.segment == 20) is Effort.PROBE
     assert {job.segment for job in jobs} == set(range(11, 41))
     assert all(title.effort(segment) == Effort.SAMPLE for segment in range(11, 41))
 

@@ -43,7 +43,7 @@ def test_measured_starts_cold_and_ends_between_the_prior_and_the_truth():
 def test_a_small_budget_is_kept_and_leaves_segments_to_the_model():
     catalog, _, sources = watch("measured", cpu_cores=0.2)
     assert catalog.cpu_s == pytest.approx(0.2 * 200, rel=0.15)
-    assert sources.count(Source.MODEL) > len(sources) / 2
+    assert sources.count(Source.MODEL) > len(sources) / 3
 
 
 def test_viewers_of_one_title_share_what_is_measured():

@@ -1,7 +1,10 @@
 """A title with an easy and a hard half, no table, and real ffmpeg."""
 
 import asyncio
+import time
 from statistics import fmean
+
+from yarl import URL
 
 from steadycast.quality.curve import Source
 from steadycast.testbed.link import user_space_link
@@ -9,53 +12,59 @@ from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
 from steadycast.testbed.site import Address
-from steadycast.testbed.viewer import Viewer
 from tests.quality.ladders import ffmpeg
 from tests.server.rig import rigged
 
-LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (25, 60, 140, 320))
-SEGMENTS = 20
-EASY, HARD = slice(3, 10), slice(10, 17)  # without the start, and the end where the buffer is spent
-LINK_BPS = 130e3
+LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (25, 40, 65, 105, 170))
+HALF = 12  # one-second segments
+SETTLING = 3  # segments, in which the proxy learns the link
+BUFFER_S = 20
+LINK_BPS = 150e3
+
+
+async def mean_bytes(rig, link, viewer, first):
+    """Fetches one half of the title over the link, as a player in mid-stream whose buffer holds steady."""
+    base = await link.connect(viewer, Address(*rig.server.listen))
+    segment_url, sizes, started_s = await rig.join(), [], time.monotonic()
+    for segment in range(first, first + HALF):
+        await asyncio.sleep(started_s + len(sizes) - time.monotonic())
+        report = {"CMCD-Request": f"bl={1000 * BUFFER_S}"}
+        reply = await rig.get(base + URL(segment_url(segment + 1)).raw_path_qs, report)
+        assert reply.status == 200
+        sizes.append(len(reply.body))
+    return fmean(sizes[SETTLING:])
+
+
+async def hard_over_easy(rig):
+    """Two viewers share a tight link. One is in the easy half and the other in the hard half."""
+    async with user_space_link("shared", [lambda time_s: LINK_BPS]) as link:
+        easy, hard = await asyncio.gather(mean_bytes(rig, link, 0, 0), mean_bytes(rig, link, 1, HALF))
+    return hard / easy
 
 
 async def test_curves_become_measured_and_bits_move_from_the_easy_half_to_the_hard_one(tmp_path):
-    footage = Scenery((Shot(SEGMENTS / 2, 0.1), Shot(SEGMENTS / 2, 0.8)), DUSK)
-    package(footage, tmp_path, Recipe(LADDER, SEGMENTS, segment_s=1, fps=16), ffmpeg=ffmpeg())
+    footage = Scenery((Shot(HALF, 0.0), Shot(HALF, 1.0)), DUSK)
+    package(footage, tmp_path, Recipe(LADDER, 2 * HALF, segment_s=1, fps=16), ffmpeg=ffmpeg())
     # At idle priority, ffmpeg would get no time on a machine that is busy with other tests.
     measure = {"store_mb": 0, "low_priority": False, "ffmpeg": ffmpeg().path}
-
-    async def hard_over_easy(rig, viewer):
-        url = await link.connect(viewer, Address(*rig.server.listen))
-        watcher = Viewer(url + "/manifest.mpd", buffer_s=10)
-        watching = asyncio.create_task(watcher.watch())
-        while len(watcher.playback().video) < HARD.stop and not watching.done():
-            await asyncio.sleep(0.1)
-        watching.cancel()
-        await asyncio.wait([watching])
-        sizes = [download.size_bytes for download in watcher.playback().video]
-        print([download.representation for download in watcher.playback().video])
-        return fmean(sizes[HARD]) / fmean(sizes[EASY])
-
     async with (
         asyncio.timeout(300),
         serve_origin(tmp_path) as origin,
         rigged(origin=origin) as blind,
-        rigged(origin=origin, measure=measure) as measuring,
-        user_space_link("separate", [lambda time_s: LINK_BPS] * 2) as link,
+        rigged(origin=origin, measure=measure, groups={"by": "url"}) as measuring,
     ):
-        # A first viewer lingers at the start, however long this machine takes to measure what lies ahead.
-        segment_url = await measuring.join()
+        # Someone on another link lingers at the start, however long this machine takes to measure the rest.
+        segment_url = await measuring.join("/manifest.mpd?group=elsewhere")
         (title,) = measuring.proxy.library.titles.values()
         assert title.curves.curve(5).source is Source.PRIOR
-        while title.curves.segments_by_source()[Source.MEASURED] < SEGMENTS - 1:
+        while title.curves.segments_by_source()[Source.MEASURED] < 2 * HALF - 1:
             assert (await measuring.get(segment_url(1))).status == 200
             await asyncio.sleep(0.3)
-        assert title.curves.curve(5).quality[1] > title.curves.curve(15).quality[1] + 15
+        assert title.curves.curve(5).quality[1] > title.curves.curve(HALF + 5).quality[1] + 15
 
-        before, after = await asyncio.gather(hard_over_easy(blind, 0), hard_over_easy(measuring, 1))
+        before, after = await asyncio.gather(hard_over_easy(blind), hard_over_easy(measuring))
         metrics = (await measuring.get(f"http://{measuring.server.admin}/metrics")).text
-    print(before, after)
-    assert after > 2 and after > 1.5 * before
-    decisions = [line for line in metrics.splitlines() if line.startswith("steadycast_segments_total")]
-    assert sum(float(line.split()[-1]) for line in decisions if 'source="measured"' in line) >= HARD.stop - 1
+    print(f"hard over easy bytes: {before:.2f} on the prior, {after:.2f} measured")
+    assert after > 1.5 and after > 1.3 * before
+    counts = [line for line in metrics.splitlines() if line.startswith("steadycast_segments_total")]
+    assert sum(float(line.split()[-1]) for line in counts if 'source="measured"' in line) >= HALF

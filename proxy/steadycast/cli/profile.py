@@ -43,7 +43,7 @@ def command(
         bool, typer.Option("--exact", help="Score every frame: ten times the CPU time or more.")
     ] = False,
     as_csv: Annotated[
-        bool, typer.Option("--csv", help="Print representation,segment,bytes,quality.")
+        bool, typer.Option("--csv", help="Print CSV: representation, segment, bytes, quality.")
     ] = False,
     output: Annotated[
         Path | None,
@@ -65,7 +65,9 @@ def command(
     restart: Annotated[bool, typer.Option("--restart", help="Keep nothing from an earlier run.")] = False,
     jobs: Annotated[
         int | None,
-        typer.Option("--jobs", "-j", min=1, max=256, help="Segments at once. Default: one a core."),
+        typer.Option(
+            "--jobs", "-j", min=1, max=256, metavar="N", help="Segments at once. Default: one a core."
+        ),
     ] = None,
     store: Annotated[
         Path | None,
@@ -75,8 +77,9 @@ def command(
 ) -> None:
     """Measure each segment's size and VMAF at every rung, and write a quality table.
 
-    For a file, the table goes beside the MPD, where the proxy finds it on the origin. For a URL, it goes into
-    the proxy's store on this machine. Run the command again to resume after an interruption.
+    For a file, the table goes beside the MPD, where the proxy will find it.
+    For a URL, it goes into the proxy's store on this machine.
+    Run the command again to resume after an interruption.
     """
     from steadycast.quality.profiler import Options
 

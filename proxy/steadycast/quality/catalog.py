@@ -11,6 +11,7 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -134,7 +135,7 @@ class Catalog:
             _log.warning("%s has no libvmaf, so VMAF is estimated from SSIM, less accurately", ffmpeg.path)
         limits = Limits(self.settings.timeout_s, self.settings.memory_mb, self.settings.low_priority)
         async with asyncio.TaskGroup() as workers:
-            for _ in range(self._scheduler.budget.workers):
+            for _ in range(min(self._scheduler.budget.workers, os.cpu_count() or 1)):
                 workers.create_task(self._work(Measurer(ffmpeg, limits)))
 
     async def _work(self, measurer: Measurer) -> None:

@@ -7,9 +7,10 @@ from enum import IntEnum
 class Effort(IntEnum):
     """Least careful first. The store keeps these numbers, so they never change."""
 
-    PROBE = 1  # a few rungs on a few frames; the model fills in the other rungs
-    SAMPLE = 2  # every rung, on frames drawn from the whole segment
-    EXACT = 3  # every rung and every frame, or a table's word
+    GLANCE = 1  # a few rungs on one frame; the model fills in the other rungs
+    PROBE = 2  # a few rungs on two frames
+    SAMPLE = 3  # every rung, on frames drawn from the whole segment
+    EXACT = 4  # every rung and every frame, or a table's word
 
 
 @dataclass(frozen=True, slots=True)

@@ -168,7 +168,7 @@ class Profiler:
     ) -> Observation:
         fetched = {rung: await video.fetch(segment, rung) for rung in range(len(video.rungs))}
         if source is None and len(fetched) == 1:
-            return Observation(Effort.PROBE, (len(fetched[0][1]) or None,), prior_quality(video.rungs))
+            return Observation(Effort.GLANCE, (len(fetched[0][1]) or None,), prior_quality(video.rungs))
         effort = Effort.EXACT if self._options.exact else Effort.SAMPLE
         return await measurer.measure(video.rungs, fetched, effort, segment, source)
 

@@ -4,7 +4,7 @@ import random
 
 from steadycast.quality.observation import Effort
 
-_PROBE_FRAMES = 1
+_FRAMES = {Effort.GLANCE: 1, Effort.PROBE: 2}
 _SAMPLE_ONE_IN = 22  # with decoding, this comes to just under a tenth of the cost of every frame
 _LEAST_SAMPLE_FRAMES, _MOST_SAMPLE_FRAMES = 2, 8
 _SMALL_PICTURE = 1280 * 720  # up to this many pixels, frames are cheap enough to score twice as many
@@ -20,9 +20,8 @@ def choose_frames(frame_count: int, picture_pixels: float, effort: Effort, seed:
     above the rest. So each frame is drawn at random, though from near the middle of its stretch, since
     quality drifts within a segment.
     """
-    count = _PROBE_FRAMES
-    if effort is Effort.SAMPLE:
-        count = min(max(round(frame_count / _SAMPLE_ONE_IN), _LEAST_SAMPLE_FRAMES), _MOST_SAMPLE_FRAMES)
+    share = min(max(round(frame_count / _SAMPLE_ONE_IN), _LEAST_SAMPLE_FRAMES), _MOST_SAMPLE_FRAMES)
+    count = _FRAMES.get(effort, share)
     count *= 2 if picture_pixels <= _SMALL_PICTURE else 1
     count = min(count, frame_count // _SHORTEST_STRETCH)
     if effort is Effort.EXACT or frame_count < _LEAST_SAMPLE_FRAMES * _SHORTEST_STRETCH:

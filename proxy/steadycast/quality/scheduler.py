@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from steadycast.quality.budget import Budget, Cost
 from steadycast.quality.observation import Effort
@@ -9,10 +10,12 @@ from steadycast.quality.settings import MeasureSettings
 from steadycast.quality.title import TitleCurves
 
 IDLE_POLL_S = 0.25  # how soon an idle worker asks again: `served` wakes nobody, to stay cheap
-PROBE_RUNGS = 4  # besides the top one
+_SOME_RUNGS = {Effort.GLANCE: 4, Effort.PROBE: 5}  # besides the top one
 _HORIZON = 30  # segments ahead of a viewer that are worth measuring
-_SAFE_DISTANCE = 12  # this far ahead of every viewer there is time to be thorough at once
-_UPGRADE_WORTH = 0.05  # of measuring a probed segment thoroughly, against probing a new one
+# The further measuring is ahead of the nearest viewer, in segments, the more care it can afford.
+_LEAD_FOR = {Effort.SAMPLE: 20, Effort.PROBE: 6, Effort.GLANCE: 0}
+_UPGRADE_WORTH = 0.05  # of measuring a known segment thoroughly, against measuring a new one
+_LATE_WORTH = 0.02  # a segment that comes too late for its viewers still tells the model about the title
 _GONE_AFTER_S = 30.0  # a viewer who has asked for nothing in this time has paused or left
 _LIVE_BACKLOG = 3  # a live title is measured at its newest segments, since later ones do not exist yet
 _TITLES_COMPARED = 16  # the most popular that have work; bounds the time of one decision
@@ -31,6 +34,13 @@ class Job:
     rungs: tuple[int, ...]  # to fetch; the last is the top rung
 
 
+class _Candidate(NamedTuple):
+    worth: float  # the sum of 1 / distance over the viewers who are heading for it
+    segment: int
+    lead: int  # the nearest one's distance, in segments
+    due_s: float  # when the farthest one is expected to ask for it
+
+
 @dataclass(slots=True)
 class _Demand:
     """Where a title's viewers are. Requests name no viewer, so one for segment n moves one from n − 1."""
@@ -38,13 +48,17 @@ class _Demand:
     rung_use: list[float]
     places: dict[int, tuple[int, float]] = field(default_factory=dict)  # segment: viewers, latest request
     viewers: int = 0
+    candidates: list[_Candidate] | None = None  # best first; None when they have to be worked out again
+    stale_at_s: float = math.inf
     running: set[int] = field(default_factory=set)
     failed: dict[int, float] = field(default_factory=dict)  # segment: when to try again
     failures_in_a_row: int = 0
     resting_until_s: float = -math.inf
-    job_s: float = 0.0  # how long the last job took
+    job_s: dict[Effort, float] = field(default_factory=dict)  # how long the last job of each kind took
 
     def catch_up(self, title: TitleCurves, now_s: float) -> None:
+        if not title.requests and now_s < self.stale_at_s:
+            return
         places = self.places
         while title.requests:
             at_s, segment, rung = title.requests.popleft()
@@ -53,10 +67,47 @@ class _Demand:
                 places[segment - 1] = count - 1, before_s
             places[segment] = places.get(segment, (0, 0.0))[0] + 1, at_s
             self.rung_use[rung] += 1
-        if places:
-            since_s = now_s - max(_GONE_AFTER_S, 3 * title.layout.duration_s(next(reversed(places))))
-            self.places = {segment: place for segment, place in places.items() if place[1] > since_s}
+        gone_after_s = max(_GONE_AFTER_S, 3 * title.layout.duration_s(next(reversed(places))))
+        self.places = {at: place for at, place in places.items() if place[1] + gone_after_s > now_s}
+        self.stale_at_s = min((at_s for _, at_s in self.places.values()), default=math.inf) + gone_after_s
         self.viewers = sum(count for count, _ in self.places.values())
+        self.candidates = None
+
+    def best(self, title: TitleCurves, now_s: float) -> tuple[float, int, Effort] | None:
+        if self.candidates is None:
+            self.candidates = [one for one in self._rank(title) if title.effort(one.segment) < Effort.SAMPLE]
+        best = None
+        for worth, segment, lead, due_s in self.candidates:
+            if best and worth <= best[0]:
+                break
+            known = title.effort(segment)
+            if known >= Effort.SAMPLE or segment in self.running or self.failed.get(segment, now_s) > now_s:
+                continue
+            effort = Effort.SAMPLE if known else next(e for e, least in _LEAD_FOR.items() if lead >= least)
+            worth *= _UPGRADE_WORTH if known else 1.0
+            worth *= _LATE_WORTH if now_s + self.job_s.get(effort, 0.0) > due_s else 1.0
+            if best is None or worth > best[0]:
+                best = worth, segment, effort
+        return best
+
+    def _rank(self, title: TitleCurves) -> list[_Candidate]:
+        count = title.layout.segment_count
+        if count is None:
+            newest = max(self.places)
+            behind = range(min(_LIVE_BACKLOG, newest + 1))
+            return [_Candidate(self.viewers / (back + 1), newest - back, 0, math.inf) for back in behind]
+        found: dict[int, _Candidate] = {}
+        for place, (viewers, asked_s) in sorted(self.places.items(), key=lambda p: -p[1][0])[
+            :_PLACES_COMPARED
+        ]:
+            duration_s = title.layout.duration_s(place)
+            for segment in range(max(place + 1, 0), min(place + _HORIZON + 1, count)):
+                lead = segment - place
+                worth, due_s = viewers / lead, asked_s + lead * duration_s
+                if other := found.get(segment):
+                    worth, lead, due_s = worth + other.worth, min(lead, other.lead), max(due_s, other.due_s)
+                found[segment] = _Candidate(worth, segment, lead, due_s)
+        return sorted(found.values(), key=lambda one: -one.worth)
 
 
 class Scheduler:
@@ -81,14 +132,13 @@ class Scheduler:
             return None
         watched = []
         for title, demand in self._demand.items():
-            if title.requests or demand.places:
-                demand.catch_up(title, now_s)
-                if demand.viewers and demand.resting_until_s <= now_s:
-                    watched.append((title, demand))
+            demand.catch_up(title, now_s)
+            if demand.viewers and demand.resting_until_s <= now_s:
+                watched.append((title, demand))
         watched.sort(key=lambda pair: -pair[1].viewers)
         offers = []
         for title, demand in watched:
-            if offer := _best_segment(title, demand, now_s):
+            if offer := demand.best(title, now_s):
                 offers.append((offer, title, demand))
                 if len(offers) == _TITLES_COMPARED:
                     break
@@ -106,8 +156,7 @@ class Scheduler:
         demand.running.discard(job.segment)
         if not failed:
             demand.failures_in_a_row = 0
-            if job.effort is Effort.PROBE:
-                demand.job_s = cost.cpu_s + cost.fetch_s
+            demand.job_s[job.effort] = cost.cpu_s + cost.fetch_s
             return
         demand.failures_in_a_row += 1
         backoff_s = 0.25 * 2 ** min(demand.failures_in_a_row, 16)
@@ -117,44 +166,12 @@ class Scheduler:
         demand.failed[job.segment] = now_s + _RETRY_SEGMENT_S
 
 
-def _best_segment(title: TitleCurves, demand: _Demand, now_s: float) -> tuple[float, int, Effort] | None:
-    """A segment is worth 1 / distance to each viewer who will not have passed it when the answer comes."""
-    worth: dict[int, float] = {}
-    nearest: dict[int, int] = {}
-    if title.layout.segment_count is None:
-        newest = max(demand.places)
-        worth = {newest - back: demand.viewers / (back + 1) for back in range(_LIVE_BACKLOG)}
-    else:
-        busiest = sorted(demand.places.items(), key=lambda item: -item[1][0])[:_PLACES_COMPARED]
-        for place, (count, asked_s) in busiest:
-            late_s = min(now_s - asked_s, title.layout.duration_s(place)) + demand.job_s
-            first = max(math.ceil(late_s / max(title.layout.duration_s(place), 1e-3)), 1)
-            for distance in range(1, _HORIZON + 1):
-                segment = place + distance
-                # A segment that comes too late for this viewer still tells the model about the title.
-                share = 1 / distance if distance >= first else 1 / (2 * _HORIZON)
-                worth[segment] = worth.get(segment, 0.0) + count * share
-                nearest[segment] = min(nearest.get(segment, distance), distance)
-    best = None
-    for segment, value in worth.items():
-        if (best and value <= best[0]) or segment in demand.running or not title.has(segment):
-            continue
-        known = title.effort(segment)
-        if known >= Effort.SAMPLE or demand.failed.get(segment, -math.inf) > now_s:
-            continue
-        thorough = known or nearest.get(segment, 0) >= _SAFE_DISTANCE
-        value *= _UPGRADE_WORTH if known else 1.0
-        if best is None or value > best[0]:
-            best = value, segment, Effort.SAMPLE if thorough else Effort.PROBE
-    return best
-
-
 def _rungs_to_fetch(title: TitleCurves, demand: _Demand, effort: Effort) -> tuple[int, ...]:
     top = len(title.rungs) - 1
-    if effort is not Effort.PROBE:
+    if effort not in _SOME_RUNGS:
         return tuple(range(top + 1))
     use = demand.rung_use = [_RUNG_MEMORY * count for count in demand.rung_use]
     # A rung beside those in use may be the next choice, and any rung may be after a change in the link.
     floor = (sum(use) + 4) / (4 * len(use))
     importance = [floor + use[rung] + sum(use[max(rung - 1, 0) : rung + 2]) / 2 for rung in range(top + 1)]
-    return (*title.model.most_telling(importance, PROBE_RUNGS), top)
+    return (*title.model.most_telling(importance, _SOME_RUNGS[effort]), top)

@@ -38,12 +38,12 @@ _ORIGIN_RTT_S = 0.01
 
 # CPU seconds on one core of an AMD EPYC.
 _START_S = 0.1
-_DECODE_S_PER_PIXEL = 1.5e-9
+_DECODE_S_PER_PIXEL = 1.1e-9
 _DECODE_S_PER_BYTE = 1e-7
-_SCORE_S_PER_PIXEL = 4.5e-8
+_SCORE_S_PER_PIXEL = 4.1e-8
 
 # Standard deviations in VMAF. All rungs are scored on the same frames, so most of their error is shared.
-SAMPLING_ERROR = {Effort.PROBE: 3.5, Effort.SAMPLE: 2.0}
+SAMPLING_ERROR = {Effort.GLANCE: 4.1, Effort.PROBE: 2.7, Effort.SAMPLE: 1.6}
 _SHARED_VARIANCE = 0.6
 _TOP_BIAS = 3.5  # the estimate of the top rung's own score errs alike all through a title
 

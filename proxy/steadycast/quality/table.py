@@ -233,18 +233,20 @@ def _table(data: bytes) -> Table:
         document = json.loads(data)
     except json.JSONDecodeError as error:
         raise TableError(f"it is not JSON (line {error.lineno} column {error.colno}: {error.msg})") from None
+    except UnicodeDecodeError as error:
+        raise TableError(f"it is not JSON in UTF-8 or UTF-16 (at byte {error.start})") from None
     except (ValueError, RecursionError):
         raise TableError("it is not JSON text") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise TableError(f'it is not a quality table: "format" must be "{FORMAT}"')
     version = document.get("version")
-    if type(version) is not int or version < 1:
+    if not isinstance(version, int | float) or not version >= 1 or version % 1:
         raise TableError(f"version must be a whole number from 1, not {_short(version)}")
     if version > VERSION:
         raise TableError(
             f"it has version {_short(version)}, and this release reads {VERSION}: upgrade Steadycast"
         )
-    if document.get("metric", "vmaf") != "vmaf":
+    if str(document.get("metric", "vmaf")).strip().lower() != "vmaf":
         raise TableError(f'metric must be "vmaf", not {_short(document["metric"])}')
     items = _list(document, "ladders", "")
     return Table(tuple(_ladder(item, f"ladders[{i}].") for i, item in enumerate(items)))
@@ -312,7 +314,7 @@ def _list(fields: dict[str, Any], key: str, at: str) -> list[Any]:
 
 
 def _text(fields: dict[str, Any], key: str, at: str) -> str:
-    value = fields.get(key, "")
+    value = "" if fields.get(key) is None else fields[key]
     if not isinstance(value, str):
         raise TableError(f"{at}{key} must be a string, not {_short(value)}")
     return value

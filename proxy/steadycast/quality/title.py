@@ -232,7 +232,7 @@ class TitleCurves:
         observation = self._observation(segment)
         if observation is None:
             return None
-        return Evidence(segment, observation, self._size_hint(segment, self._known_sizes(segment)))
+        return Evidence(segment, observation, self._size_hint(segment, observation.size_bytes))
 
     def _observation(self, segment: int) -> Observation | None:
         if segment in self._measured or self.table is None or not self.has(segment):
