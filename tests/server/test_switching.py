@@ -7,6 +7,7 @@ import pytest
 from aiohttp import web
 
 from benchmarks.noise_title import switched
+from steadycast.server import switching
 from tests.server.rig import SEGMENTS, rigged, until
 
 
@@ -44,6 +45,24 @@ async def test_a_retry_gets_the_same_rung_but_a_seek_back_is_chosen_afresh(rig):
     for number in (2, 3, 4):
         await rig.get(url(number))
     assert (await rig.get(url(1))).rung == 2
+
+
+async def test_a_retry_after_a_timeout_may_get_a_smaller_rung_but_no_larger_one(rig, monkeypatch):
+    monkeypatch.setattr(switching, "_TIMED_OUT_S", 0)
+    rungs = iter([1, 2, 0])
+    rig.force(lambda: next(rungs))
+    url = await rig.join()
+    first, second, third = [(await rig.get(url(1))).rung for _ in range(3)]
+    assert (first, second <= 1, third) == (1, True, 0)
+
+
+async def test_the_hop_to_a_trusted_proxy_is_not_taken_for_the_viewers_link():
+    async with rigged(trusted_proxies=["127.0.0.0/8"]) as rig:
+        url = await rig.join()
+        for number in range(1, 5):
+            await rig.get(url(number), {"X-Forwarded-For": "203.0.113.9", "CMCD-Request": "mtp=900"})
+        (view,) = rig.proxy.controller.viewers(asyncio.get_running_loop().time())
+        assert view.throughput_bps == pytest.approx(900_000, rel=0.2)
 
 
 async def test_ranges_asked_for_at_once_add_up_to_one_rung(rig):

@@ -80,7 +80,8 @@ def _batches(parts: Sequence[Buffer], most_bytes: int) -> Iterator[list[Buffer]]
 class Exchange:
     __slots__ = (
         "_chunked", "_cmcd", "_head", "_pace_bps", "_paced_s", "_tally", "asker", "began_s", "connection",
-        "ended", "headers", "keep_alive", "request", "sent_bytes", "started", "target", "wants_body",
+        "ended", "headers", "keep_alive", "request", "sent_bytes", "slow_reader", "started",
+        "target", "wants_body",
     )  # fmt: skip
 
     def __init__(self, request: web.BaseRequest, tally: Tally) -> None:
@@ -92,6 +93,7 @@ class Exchange:
         self.keep_alive = request.keep_alive
         self.wants_body = request.method != "HEAD"
         self.started = self.ended = self._chunked = False
+        self.slow_reader = False  # whether the player takes the body only as fast as it plays
         self.sent_bytes = 0
         self._tally = tally
         self._head: list[Buffer] = []
@@ -142,7 +144,8 @@ class Exchange:
         if transfer is None:
             self.connection.meter.skip()
         else:
-            self.connection.meter.start(transfer.begun_s, transfer)
+            relayed = self.asker.trusted and "X-Forwarded-For" in self.headers
+            self.connection.meter.start(transfer.begun_s, transfer, relayed, self.slow_reader)
 
     async def write(self, parts: Sequence[Buffer], size_bytes: int) -> None:
         if not (size_bytes and self.wants_body):

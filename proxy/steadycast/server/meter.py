@@ -15,12 +15,15 @@ import time
 from steadycast.control import Transfer
 from steadycast.server.steering import Steering
 
-# From struct tcp_info (Linux 4.10): unacked, bytes_acked, notsent_bytes, min_rtt, busy_time.
-_TCP_INFO = struct.Struct("=24xI92xQ16xII16xQ")
+# From struct tcp_info (Linux 4.10): unacked, bytes_acked, notsent_bytes, min_rtt, busy_time, rwnd_limited.
+_TCP_INFO = struct.Struct("=24xI92xQ16xII16xQQ")
 _TCP_INFO_OPTION = 11
 _PORTABLE_BUFFER_BYTES = 32768  # Linux doubles it. It caps a viewer at about 64 KB a round trip.
 _SWEEP_S = 0.02  # the controller counts a transfer as sharing the link until it hears of its end
 _LONGEST_GAP_S = 0.25
+# A slow reader's link is believed to be at most this much faster than its reading, so a wrong guess costs
+# one late segment, and a right one still climbs a rung or two at a time.
+_MOST_DISCOUNT = 6
 
 
 class _Borrowed(socket.socket):
@@ -58,7 +61,8 @@ class Meter:
     def __init__(self, meters: Meters, transport: asyncio.Transport) -> None:
         self._meters = meters
         self._socket = _Borrowed(fileno=transport.get_extra_info("socket").fileno())
-        self._kernel = meters.method == "kernel" and self._has_counters()
+        self._kernel = self._can_count = meters.method == "kernel" and self._has_counters()
+        self._timed = self._slow_reader = False
         self._buffer_bytes = 0
         if not self._kernel and meters.method != "reported":
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PORTABLE_BUFFER_BYTES)
@@ -66,7 +70,7 @@ class Meter:
         self.transfer: Transfer | None = None
         self.due_s = 0.0
         self.blocked_s = 0.0  # time that writes have waited, since `start`
-        self._base: tuple[int, int] | None = None  # bytes and microseconds, if nothing was sent since
+        self._base: tuple[int, int, int] | None = None  # the counters, if nothing was sent since
         self._size_bytes: int | None = None  # None until all is written
         self._moved = (0, 0.0)  # bytes acknowledged, and since when
         self._waiter: asyncio.Future[None] | None = None
@@ -83,12 +87,21 @@ class Meter:
     def skip(self) -> None:
         self._base = None
 
-    def start(self, now_s: float, transfer: Transfer) -> None:
+    def start(self, now_s: float, transfer: Transfer, relayed: bool, slow_reader: bool) -> None:
+        """A `relayed` response goes to another proxy, which hides the viewer's link.
+
+        Time that a `slow_reader` keeps its window shut is not the link's. For other players it is counted,
+        since that is how a shaping relay on the way shows.
+        """
+        self._slow_reader = slow_reader
         self.transfer, self._size_bytes, self.blocked_s = transfer, None, 0.0
-        if self._kernel:
+        self._kernel, self._timed = self._can_count and not relayed, self._buffer_bytes > 0 and not relayed
+        if not self._kernel:
+            self._base = None
+        else:
             if self._base is None:
-                _, acked, _, _, busy_us = self._counters()
-                self._base = acked, busy_us
+                _, acked, _, _, busy_us, shut_us = self._counters()
+                self._base = acked, busy_us, shut_us
             self._moved, self.due_s = (0, now_s), now_s + _SWEEP_S / 2
             self._meters.watch(self)
 
@@ -99,7 +112,7 @@ class Meter:
         elif self.transfer is not None:
             # What the send buffer took at once was not timed, so a small body tells nothing.
             timed_bytes = size_bytes - self._buffer_bytes
-            known = timed_bytes >= self._buffer_bytes > 0
+            known = self._timed and timed_bytes >= self._buffer_bytes
             busy_s = self.blocked_s * size_bytes / timed_bytes if known else None
             self._meters.steering.delivered(time.monotonic(), self._end(), busy_s, 0.0, size_bytes)
 
@@ -121,11 +134,13 @@ class Meter:
         if counters is None or self._base is None:
             steering.abandoned(now_s, self._end(), 0, None)
             return
-        unacked, total_bytes, unsent, rtt_us, total_us = counters
+        unacked, total_bytes, unsent, rtt_us, total_us, shut_us = counters
         acked_bytes, busy_s = total_bytes - self._base[0], (total_us - self._base[1]) / 1e6
+        if self._slow_reader:
+            busy_s = max(busy_s - (shut_us - self._base[2]) / 1e6, busy_s / _MOST_DISCOUNT)
         idle = not (unacked or unsent)
         if size_bytes is not None and ((idle and acked_bytes >= size_bytes) or (last and not unsent)):
-            self._base = (total_bytes, total_us) if idle else None
+            self._base = (total_bytes, total_us, shut_us) if idle else None
             steering.delivered(
                 now_s, self._end(), busy_s, rtt_us / 1e6 if rtt_us < 2**31 else 0.0, size_bytes
             )

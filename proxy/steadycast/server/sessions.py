@@ -20,6 +20,7 @@ class Binding:
     allowed: tuple[int, ...] = ()  # the last is the shown rung
     sent: dict[int, int] = field(default_factory=dict)  # recent segments' rungs, oldest first
     last_rung: int | None = None
+    answered_s: float = 0.0  # when a rung was last settled on
     avoided: dict[int, float] = field(default_factory=dict)  # rungs that failed, and until when
     hinted_rung: int | None = None
     overshoots: int = 0  # requests in a row above the hinted rung

@@ -27,6 +27,11 @@ _READ_AHEAD_S = 0.5
 _READ_AHEAD_BYTES = 2**21  # of a body that no cache accounts for
 _MAX_RANGED_BYTES = 2**26
 _MAX_HOLD_S = 4.0
+# A player that asks for a whole segment again after this long gave up on it, and may need a smaller one.
+_TIMED_OUT_S = 5.0
+# ffplay and `ffmpeg -re` read a segment as they play it, and so ask for one every segment duration.
+_READS_AS_IT_PLAYS = "Lavf/"
+_PLAYING_PACE_WITHIN = 0.15
 _ATTEMPTS = 4
 _AVOID_S = 20.0
 _PART_OVERHEAD_BYTES = 200
@@ -87,8 +92,16 @@ class Switching:
         wanted_range = exchange.headers.get("Range", "")
         partial = wanted_range not in ("", ranges.WHOLE)
 
+        if exchange.headers.get("User-Agent", "").startswith(_READS_AS_IT_PLAYS):
+            pace = (now_s - binding.answered_s) / title.duration_s(segment - 1)
+            exchange.slow_reader = abs(pace - 1) < _PLAYING_PACE_WITHIN
+
         decision, held_s = None, 0.0
-        if (earlier := binding.earlier_rung(segment, partial)) not in allowed:
+        earlier = binding.earlier_rung(segment, partial)
+        if earlier in allowed and not partial and now_s - binding.answered_s > _TIMED_OUT_S:
+            allowed, earlier = allowed[: allowed.index(earlier) + 1], None
+            del binding.sent[segment]
+        if earlier not in allowed:
             decision = steering.choose(now_s, viewer, title, segment, allowed)
             if decision is not None and decision.hold_s:
                 decision = await self._hold(exchange, viewer, binding, spot, allowed, decision)
@@ -100,6 +113,7 @@ class Switching:
             rung = decision.rung
         else:
             rung = last if last in allowed else allowed[0]
+        binding.answered_s = now_s + held_s
         binding.remember(segment, rung)  # before any wait, for parts of it that are asked for at once
 
         copy = ladder.copy(spot, rung)
