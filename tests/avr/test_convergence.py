@@ -45,8 +45,10 @@ def test_opt_agrees_with_cvxpy_when_slots_repeat():
 
 def test_opt_takes_general_constraints():
     links = [TimeShare([6, 2]), TimeShare([2, 5])]
-    general = opt([Convex(link, 2, r_max=10) for link in links])
-    assert general.value == pytest.approx(opt(links).value, rel=1e-5)
+    general = opt(
+        [Convex(link, 2, 10, lambda _, link=link: 1 / link.peak) for link in links], Utility(delta=1)
+    )
+    assert general.value == pytest.approx(opt(links, Utility(delta=1)).value, rel=1e-5)
 
 
 def test_opt_gives_an_infeasible_slot_its_floors():
@@ -70,14 +72,15 @@ def test_the_updates_are_equations_14_and_15():
 def long_run(request):
     slots, pi, _ = world(1, "ladder", states=8)
     # The step 1/t converges slowly where φ is nearly flat, as it is with a large β.
-    constraints, utility = [slot.constraint for slot in slots], Utility(beta=0.25, delta=1)
-    sequence = [constraints[k] for k in problems.path(np.random.default_rng(5), pi, 2500, request.param)]
+    constraints, utility = [slot.constraint for slot in slots], Utility(beta=0.3, delta=1)
+    sequence = [constraints[k] for k in problems.path(np.random.default_rng(5), pi, 5000, request.param)]
     avr = AVR(3, utility, m=50, v=100)
     return avr, avr.run(sequence), sequence, optstat(constraints, pi, utility)
 
 
 def test_lemma_8_m_and_v_converge_to_optstats(long_run):
-    avr, _, _, stationary = long_run
+    avr, rewards, _, stationary = long_run
+    assert abs(avr.m - stationary.mean).max() < abs(rewards[:25].mean(axis=0) - stationary.mean).max()
     assert stationary.variance.min() > 10
     assert avr.m == pytest.approx(stationary.mean, rel=0.025)
     assert np.sqrt(avr.v) == pytest.approx(np.sqrt(stationary.variance), rel=0.1)
@@ -87,7 +90,7 @@ def test_theorem_1_avr_is_feasible_and_its_gap_to_opt_shrinks(long_run):
     avr, rewards, sequence, _ = long_run
     assert max(c(r) for c, r in zip(sequence, rewards, strict=True)) < 1e-9
     gaps = [
-        opt(sequence[:t], avr.utility).value - objective(rewards[:t], avr.utility) for t in (25, 250, 2500)
+        opt(sequence[:t], avr.utility).value - objective(rewards[:t], avr.utility) for t in (25, 350, 5000)
     ]
     assert gaps[0] > gaps[1] > gaps[2] > -1e-6
     assert gaps[2] < gaps[0] / 10

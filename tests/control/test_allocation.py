@@ -40,6 +40,11 @@ def test_rungs_follow_a_link_that_drops_and_recovers():
         assert session.stall_s == 0
 
 
+def test_a_stalled_viewer_gets_a_rung_that_fits_however_far_below_its_mean():
+    [session] = watch([USUAL], [(20, 6), (40, 0.45)], Tampered(beta=10), duration_s=60, buffer_s=6)
+    assert 1 <= session.stalls <= 2
+
+
 def test_a_viewer_long_steady_on_a_low_rung_climbs_when_the_link_grows():
     [session] = watch([HARD], [(900, 0.62), (200, 20)], duration_s=1000)
     assert mean(session, "rung", 800, 900) < 2.5

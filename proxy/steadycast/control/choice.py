@@ -82,22 +82,33 @@ def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
     return hold_s if hold_s >= _LEAST_HOLD_S else 0.0
 
 
+def _first_bps(viewer: Viewer, settings: ControlSettings) -> float:
+    """The throughput to expect for a first segment. A newcomer's is a share of what its group has seen."""
+    group = viewer.group
+    if viewer.rate.measured:
+        return viewer.rate.throughput_bps
+    if group.apart:
+        return settings.initial_bps
+    return (group.peak_bps or settings.initial_bps) / (1 + group.video_transfers * group.clock.duty)
+
+
 def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings) -> Decision:
     playback, market, rate, utility = viewer.playback, viewer.market, viewer.rate, viewer.utility
     buffer_s, duration_s = playback.buffer_s, curve.duration_s
     price = market.price * viewer.client.markup / utility.weight
-    # A rung of more than safe_bytes costs risk × (the excess)² as well.
-    peak_bps, hold_s, safe_bytes, risk = rate.peak_bps, 0.0, inf, 0.0
+    # A rung costs risk × its size² as well, and one over most_bytes is refused if there is a smaller one.
+    peak_bps, hold_s, most_bytes, risk = rate.peak_bps, 0.0, inf, 0.0
     if not playback.playing:
-        safe_bytes, risk = tuning.START_S * rate.throughput_bps / 8, 1.0
+        start_s = min(tuning.START_S, tuning.START_SHARE * duration_s)
+        most_bytes = start_s * _first_bps(viewer, settings) / 8
     elif settings.policy != "avr-paper":
         emptier = market.fill - playback.fill(buffer_s)
         price *= exp(tuning.OWN_FILL_GAIN * (emptier if emptier > _MOST_CREDIT else _MOST_CREDIT))
         peak_bps = rate.plan_bps * (rate.fast_bps / rate.plan_bps) ** tuning.COST_FAST_POWER
         # A player that keeps less than a segment, such as ffmpeg -re, is not about to stall at that level.
-        room_s = (buffer_s if buffer_s > duration_s else duration_s) + tuning.RISK_PAD_S
-        room_bytes = room_s * rate.throughput_bps / 8
-        safe_bytes = tuning.RISK_FREE_SHARE * room_bytes
+        room_s, bytes_per_s = buffer_s if buffer_s > duration_s else duration_s, rate.throughput_bps / 8
+        most_bytes = tuning.MOST_BUFFER_SHARE * room_s * bytes_per_s
+        room_bytes = (room_s + tuning.RISK_PAD_SEGMENTS * duration_s) * bytes_per_s
         risk = tuning.RISK / (room_bytes * room_bytes)
         if price and viewer.group.video_transfers:
             hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
@@ -118,11 +129,11 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
             top_quality = quality
         if worth > riskless_value:
             riskless_rung, riskless_value = candidate, worth
-        if worth > value:
-            if size > safe_bytes:
-                worth -= risk * (size - safe_bytes) * (size - safe_bytes)
-            if worth > value:
-                rung, value = candidate, worth
+        worth -= risk * size * size
+        if worth > value and size <= most_bytes:
+            rung, value = candidate, worth
+    if value == -inf:
+        rung = min(rungs, key=sizes.__getitem__)
 
     quality = qualities[rung]
     if quality >= top_quality:
@@ -132,7 +143,7 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
     else:
         reason = Reason.STEADY if 2 * weight * (quality - aim) > 0.5 or not price else Reason.PRICE
     if quality < settings.r_min and market.feasible and playback.playing:
-        most_bytes = _FLOOR_BUFFER_SHARE * buffer_s * rate.throughput_bps / 8
+        most_bytes = min(most_bytes, _FLOOR_BUFFER_SHARE * buffer_s * rate.throughput_bps / 8)
         if better := [k for k in rungs if sizes[k] <= most_bytes and qualities[k] > quality]:
             rung = min(better, key=lambda k: (max(settings.r_min - qualities[k], 0), sizes[k]))
             quality, reason = qualities[rung], Reason.FLOOR

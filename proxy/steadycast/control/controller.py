@@ -63,10 +63,7 @@ class Controller:
         group = self._groups.get(group_name)
         if group is None:
             group = self._groups[group_name] = Group(now_s, group_name, apart=self._solo)
-        known = group.peak_bps and not group.apart
-        peak_bps = group.peak_bps if known else self.settings.initial_bps
-        sharers = 1 + group.clock.active * group.clock.duty if known else 1
-        rate = RateEstimate(now_s, peak_bps, peak_bps / sharers)
+        rate = RateEstimate(now_s, (not group.apart and group.peak_bps) or self.settings.initial_bps)
         viewer = Viewer(now_s, viewer_id, group, Client(client), mode, utility or self.settings, rate)
         if not self._fitted:
             viewer.moments.mean = _PAPER_FIRST_MEAN

@@ -86,11 +86,10 @@ class RateEstimate:
         "throughput_bps",
     )
 
-    def __init__(self, now_s: float, peak_bps: float, throughput_bps: float) -> None:
+    def __init__(self, now_s: float, peak_bps: float) -> None:
         self.at_s = now_s
         self.measured = False
-        self.peak_bps = self.fast_bps = self.long_bps = self.plan_bps = peak_bps
-        self.throughput_bps = throughput_bps
+        self.peak_bps = self.fast_bps = self.long_bps = self.plan_bps = self.throughput_bps = peak_bps
         self.forget()
 
     def forget(self) -> None:

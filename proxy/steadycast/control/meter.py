@@ -6,6 +6,8 @@ from steadycast.control.state import Transfer
 LEAST_SAMPLE_S = 0.2
 # The kernel counts busy time in ticks, so 0 means "less than about this".
 _LEAST_BUSY_S = 0.0005
+# A few packets, such as an init segment, show the round trip and not the rate.
+_LEAST_BYTES = 6000
 # An unmeasured viewer's report is believed up to this multiple of its group's measured peak rate.
 _MAX_CLAIM = 2.0
 # Each sample moves the group's typical rate by at most this share, so that no one viewer can swamp it.
@@ -59,7 +61,7 @@ def last_sample(
             busy_s = transfer.mark_busy_s + 8 * (acked_bytes - transfer.mark_bytes) / claim_bps
             sample(now_s, transfer, acked_bytes, busy_s, measured=False)
         return
-    if acked_bytes <= 0:
+    if acked_bytes <= 0 or (acked_bytes < _LEAST_BYTES and busy_s < LEAST_SAMPLE_S + rtt_s):
         return
     elapsed_s = now_s - transfer.begun_s
     if elapsed_s > LEAST_SAMPLE_S:
