@@ -29,8 +29,8 @@ _FRAME_BYTES = 1514
 _FRAMING = _FRAME_BYTES / 1448  # tbf counts Ethernet, IP and TCP headers, and rates are of payload
 _SLOWEST_BPS = 8000  # tbf cannot stop, so an outage is a trickle
 _BURST_S = 0.004  # covers a late timer; each change of rate gives this much away
-_QUEUE_S = 0.15  # a home router's queue
-_SMALLEST_QUEUE_BYTES = 32 * _FRAME_BYTES
+_QUEUE_S = 0.05  # behind a longer queue, TCP's flows take minutes to find equal shares
+_SMALLEST_QUEUE_BYTES = 8 * _FRAME_BYTES
 
 
 class _Entrance(Gate):
