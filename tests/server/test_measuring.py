@@ -15,11 +15,11 @@ from steadycast.testbed.site import Address
 from tests.quality.ladders import ffmpeg
 from tests.server.rig import rigged
 
-LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (25, 40, 65, 105, 170))
+LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (45, 80, 140, 240))
 HALF = 12  # one-second segments
 SETTLING = 3  # segments, in which the proxy learns the link
 BUFFER_S = 20
-LINK_BPS = 150e3
+LINK_BPS = 260e3
 
 
 async def mean_bytes(rig, link, viewer, first):

@@ -16,7 +16,12 @@ class MeasureSettings(BaseModel):
         default=True,
         description="Measure quality curves in the background. Tables and the store are read either way.",
     )
-    cpu_cores: float = Field(default=2.0, gt=0, le=256, description="CPU budget: mean cores in use.")
+    cpu_cores: float = Field(
+        default=4.0,
+        gt=0,
+        le=256,
+        description="CPU budget: mean cores in use, and never more than the machine has.",
+    )
     origin_mbps: float = Field(
         default=100.0, gt=0, description="Origin-traffic budget: mean Mbit/s fetched for measuring."
     )

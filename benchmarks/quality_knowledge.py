@@ -1,0 +1,67 @@
+"""How much of the gain from exact curves the proxy keeps when it has to measure them, from a cold start.
+
+    python -m benchmarks.quality_knowledge
+
+Target: at the default budget, `measured` keeps at least 80% of the QoE that `exact` gains over `prior`. It is
+the standard scenario of `benchmarks.headline`, on the traces and titles that nothing was tuned on. It needs
+the public data, and about six minutes of CPU time.
+"""
+
+import sys
+
+import numpy as np
+
+from benchmarks.headline import compare, header, row
+from steadycast.quality.settings import MeasureSettings
+from tests.needs import DATA
+
+LINKS = ("cell", "shared", "separate")
+RUNS = 3  # for each link and each of the four sets of traces
+LEAST_SHARE = 0.8
+DEFAULT = "`measured`, default budget"
+CASES = {
+    "`prior`": {"knowledge": "prior"},
+    "`exact`": {"knowledge": "exact"},
+    DEFAULT: {"knowledge": "measured"},
+    "`measured`, 2 cores": {"knowledge": "measured", "measure": MeasureSettings(cpu_cores=2)},
+    "`measured`, 1 core": {"knowledge": "measured", "measure": MeasureSettings(cpu_cores=1)},
+}
+
+
+def qoe(options):
+    """By link and by run."""
+    return np.array(
+        [
+            [run["qoe"] for run in compare(["avr"], link=link, runs=RUNS, **options).scores["avr"]]
+            for link in LINKS
+        ]
+    )
+
+
+def share_kept(measured, prior, exact):
+    """With a 95% interval, by drawing the runs again with replacement."""
+    kept, gain = (measured - prior).ravel(), (exact - prior).ravel()
+    draws = np.random.default_rng(0).integers(len(kept), size=(2000, len(kept)))
+    low, high = np.percentile(kept[draws].sum(axis=1) / gain[draws].sum(axis=1), [2.5, 97.5])
+    return kept.sum() / gain.sum(), low, high
+
+
+def main():
+    if not (DATA / "videos").exists():
+        sys.exit("this benchmark needs the public traces and quality tables")
+    header("QoE of `avr` knowing", *(f"`{link}`" for link in LINKS), "Mean", "Gain kept")
+    results, shares = {}, {}
+    for name, options in CASES.items():
+        results[name] = scores = qoe(options)
+        kept = ""
+        if options["knowledge"] == "measured":
+            shares[name], low, high = share_kept(scores, results["`prior`"], results["`exact`"])
+            kept = f"{shares[name]:.0%} ({low:.0%} to {high:.0%})"
+        row(name, *(f"{value:.1f}" for value in (*scores.mean(axis=1), scores.mean())), kept)
+    met = shares[DEFAULT] >= LEAST_SHARE
+    print(f"\nTarget (at least {LEAST_SHARE:.0%} at the default budget): {'met' if met else 'MISSED'}")
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
