@@ -116,7 +116,7 @@ def test_false_reports_gain_little(lie):
 def test_one_viewer_on_a_hopeless_link_does_not_drag_the_others_down():
     hopeless, *others = watch([USUAL] * 4, [(1, 8)], first_mbps=0.15, link="cell")
     assert hopeless.stall_s > 20
-    assert sum(mean(session, "bitrate_bps") for session in others) > 2.6e6
+    assert sum(mean(session, "bitrate_bps") for session in others) > 3.6e6
     assert not any(session.stall_s for session in others)
 
 

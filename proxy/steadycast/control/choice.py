@@ -38,13 +38,12 @@ def take_aim(viewer: Viewer, fitted: bool) -> None:
     moments, utility = viewer.moments, viewer.utility
     if not moments.count:
         return
-    variance, scale = moments.variance + utility.delta, 1.0
+    variance = moments.variance + utility.delta
     if fitted:
         spare = tuning.SPARE_POINTS_PER_S * viewer.market.spare_s
         variance += tuning.NEW_VARIANCE_S / viewer.score.media_s + tuning.LADDER_VARIANCE + spare * spare
-        scale = tuning.VARIANCE_WEIGHT
     viewer.aim = moments.mean
-    viewer.aim_weight = scale * utility.beta * utility.alpha * variance ** (utility.alpha - 1)
+    viewer.aim_weight = utility.beta * utility.alpha * variance ** (utility.alpha - 1)
 
 
 def _fair(quality: float, fairness: float) -> float:
@@ -59,6 +58,8 @@ def ease_s(viewer: Viewer) -> float:
     It is when its buffer was last full, had it only drained since; and earlier while its link is good.
     """
     playback, rate = viewer.playback, viewer.rate
+    if viewer.hopeless:
+        return playback.at_s
     lack_s = playback.ceiling_s - playback.credible_s()
     full_s = playback.at_s - lack_s if lack_s > 0 else playback.at_s
     chance = rate.fast_bps / rate.long_bps

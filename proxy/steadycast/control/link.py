@@ -122,15 +122,9 @@ class RateEstimate:
 
     def replan(self) -> float:
         """The peak rate to expect over the coming segments."""
-        slow_bps = self.peak_bps
-        usual = self.long_bps / slow_bps
-        if usual < 1:
-            usual = max(usual, tuning.PLAN_LONG_LEAST) ** tuning.PLAN_LONG_POWER_DOWN
-        else:
-            usual = min(usual, tuning.PLAN_LONG_MOST) ** tuning.PLAN_LONG_POWER_UP
-        plan_bps: float = slow_bps * usual * (self.fast_bps / slow_bps) ** tuning.PLAN_FAST_POWER
-        self.plan_bps = plan_bps
-        return plan_bps
+        least_bps, most_bps = tuning.PLAN_LONG_LEAST * self.peak_bps, tuning.PLAN_LONG_MOST * self.peak_bps
+        self.plan_bps = min(max(self.long_bps, least_bps), most_bps)
+        return self.plan_bps
 
     def restart(self, sharers: float) -> None:
         """Starts again from the throughput so far, which this many transfers are now taken to have shared."""

@@ -77,9 +77,11 @@ class Problem:
         if not count:
             return
         others = len(self.market.viewers) - 1
+        viewer.hopeless = False
         if fitted and others:
             lowest = rows[-count][0]
             floor_bps = 8 * lowest.size_bytes[allowed[0] if allowed else 0] / lowest.duration_s
+            viewer.hopeless = floor_bps > tuning.HOPELESS_SHARE * peak_bps
             most_shares = min(tuning.MOST_FLOOR_SHARES, 1 + (1 - tuning.LEAST_LEFT_SHARE) * others)
             peak_bps = viewer.rate.plan_bps = max(peak_bps, floor_bps * (others + 1) / most_shares)
         # Each row stands for 1/count of the viewer's time, in both its utility and its load.
@@ -94,7 +96,8 @@ class Problem:
         )
         self.viewers += 1
         buffer_s = playback.credible_s() - playback.playing * (now_s - playback.at_s)
-        self.fill_sum += min(playback.fill(max(buffer_s, 0.0)), _MOST_FILL)
+        fill = min(playback.fill(max(buffer_s, 0.0)), _MOST_FILL)
+        self.fill_sum += tuning.TARGET_FILL if viewer.hopeless else fill
         self.ceiling_sum_s += playback.ceiling_s
         self.duration_sum_s += playback.duration_s
 

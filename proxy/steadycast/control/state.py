@@ -99,6 +99,7 @@ class Viewer:
         "group",
         "group_name",
         "held_s",
+        "hopeless",
         "id",
         "last_sample",
         "load_bits",
@@ -152,6 +153,7 @@ class Viewer:
         self.last_sample = (0.0, 0.0)  # how many shared the link, and the viewer's rate then
         self.aim, self.aim_weight = 0.0, _FIRST_WEIGHT  # m and (U^V)′(v), as of the last solve
         self.open_transfers = self.open_video = self.stalls_at_report = 0
+        self.hopeless = False  # even its lowest rung would take most of the link
         self.gone = False
 
 
