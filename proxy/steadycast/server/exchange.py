@@ -204,6 +204,8 @@ class Exchange:
             raise ConnectionResetError
         if self._head:
             parts, self._head = [*self._head, *parts], []
+        else:
+            self.connection.meter.more()
         transport.writelines(parts)
         return self.connection.writing_paused
 

@@ -17,12 +17,13 @@ from steadycast.server.steering import Steering
 
 # From struct tcp_info (Linux 4.10): unacked, bytes_acked, notsent_bytes, min_rtt, busy_time, rwnd_limited.
 _TCP_INFO = struct.Struct("=24xI92xQ16xII16xQQ")
+_ROUND_TRIP_INFO = struct.Struct("=68xI72xII16xQ")  # rtt, notsent_bytes, min_rtt, busy_time
 _TCP_INFO_OPTION = 11
 _PORTABLE_BUFFER_BYTES = 32768  # Linux doubles it. It caps a viewer at about 64 KB a round trip.
 _SWEEP_S = 0.02  # the controller counts a transfer as sharing the link until it hears of its end
 _LONGEST_GAP_S = 0.25
-# A slow reader's link is believed to be at most this much faster than its reading, so a wrong guess costs
-# one late segment, and a right one still climbs a rung or two at a time.
+# A link is believed to be at most this much faster than a slow reader or an encoder lets it show, so a wrong
+# guess costs one late segment, and a right one still climbs a rung or two at a time.
 _MOST_DISCOUNT = 6
 
 
@@ -71,6 +72,7 @@ class Meter:
         self.due_s = 0.0
         self.blocked_s = 0.0  # time that writes have waited, since `start`
         self._base: tuple[int, int, int] | None = None  # the counters, if nothing was sent since
+        self._wrote_us = 0  # the busy time at the last write
         self._size_bytes: int | None = None  # None until all is written
         self._moved = (0, 0.0)  # bytes acknowledged, and since when
         self._waiter: asyncio.Future[None] | None = None
@@ -102,8 +104,24 @@ class Meter:
             if self._base is None:
                 _, acked, _, _, busy_us, shut_us = self._counters()
                 self._base = acked, busy_us, shut_us
+            self._wrote_us = self._base[1]
             self._moved, self.due_s = (0, now_s), now_s + _SWEEP_S / 2
             self._meters.watch(self)
+
+    def more(self) -> None:
+        """Call it before each write but the first.
+
+        The kernel counts a whole round trip as busy for every low-latency chunk or paced burst, so a stream
+        of them would show its own bitrate on any link. Only what queueing added to that trip is the link's.
+        """
+        if self.transfer is None or self._base is None:
+            return
+        info = self._socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO_OPTION, _ROUND_TRIP_INFO.size)
+        rtt_us, unsent, least_us, busy_us = _ROUND_TRIP_INFO.unpack(info)
+        since_us, self._wrote_us = busy_us - self._wrote_us, busy_us
+        if not unsent:
+            link_us = max(rtt_us - least_us, since_us - least_us, since_us // _MOST_DISCOUNT)
+            self._base = self._base[0], self._base[1] + max(since_us - link_us, 0), self._base[2]
 
     def written(self, size_bytes: int) -> None:
         self._size_bytes = size_bytes
