@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from urllib.parse import unquote
 
 import http_sf
@@ -54,11 +55,11 @@ def _value(key: str, rest: str) -> object:
         return True
     if rest[0] == "=" and rest[1:].isdecimal() and len(rest) < 16:
         return int(rest[1:])
-    if rest[:2] == '="' and rest.count('"') == 2 and rest[-1] == '"':
+    if rest[:2] == '="' and rest.count('"') == 2 and rest[-1] == '"' and "\\" not in rest:
         return rest[2:-1]
     try:
         parsed = http_sf.parse((key + rest).encode("ascii"), tltype="dictionary")
-    except (ValueError, IndexError):
+    except (ValueError, IndexError, OverflowError, OSError):  # the last two from a date out of range
         return None
     member = parsed.get(key) if isinstance(parsed, dict) else None
     return member[0] if isinstance(member, tuple) else None
@@ -69,7 +70,7 @@ def _video_number(value: object, most: int) -> float | None:
     if isinstance(value, list):
         marked = [number for number, marks in value if "v" in marks or "av" in marks]
         value = next(iter(marked + [number for number, marks in value if not marks]), None)
-    if isinstance(value, bool | str | bytes) or not hasattr(value, "__float__"):
+    if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
         return None
     return float(value) if 0 <= float(value) <= most else None
 

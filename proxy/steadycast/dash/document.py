@@ -58,6 +58,10 @@ def parse_document(data: bytes) -> Element:
     """The MPD element. No entity is expanded, and nothing outside the document is read."""
     if len(data) > MAX_MPD_BYTES:
         raise MpdError(f"the MPD is larger than the limit of {MAX_MPD_BYTES // 2**20} MiB")
+    if not data.strip():
+        raise MpdError("the MPD is empty")
+    if b"#EXTM3U" in data[:10]:
+        raise MpdError("this is an HLS playlist, not a DASH MPD")
     try:
         # Origins that transcode an MPD often leave its declaration as it was; the bytes are right.
         is_utf8 = data.startswith(codecs.BOM_UTF8) or _CLAIMS_WIDE.match(data)
@@ -71,7 +75,7 @@ def parse_document(data: bytes) -> Element:
         # The parser's own guards come first where they trip, but name settings that nobody here has.
         if b"<!ENTITY" in data or "Excessive depth" in str(error):
             raise MpdError(_NO_ENTITIES if b"<!ENTITY" in data else _TOO_DEEP) from None
-        raise MpdError(f"the MPD is not well-formed XML: {error}") from None
+        raise MpdError(f"the MPD is not well-formed XML: {str(error).partition(' (<string>')[0]}") from None
     dtd = root.getroottree().docinfo.internalDTD
     if dtd is not None and any(True for _ in dtd.iterentities()):  # type: ignore[union-attr]
         raise MpdError(_NO_ENTITIES)

@@ -54,12 +54,12 @@ def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: 
     elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
     capped = _thin_out(mpd, elements, steered, layout.caps)
     rerouter = Rerouter(layout.route, {elements[key]: steering.route for key, steering in steered.items()})
-    rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered))
+    rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered or layout.refresh))
     for key, steering in steered.items():
         if steering.folder:
             _offer_as_files(root, elements[key], steering)
     relocated = _relocate(root, mpd, layout, bool(steered))
-    if not (steered or capped or relocated or rerouter.changed):
+    if not (steered or layout.refresh or capped or relocated or rerouter.changed):
         return None
     # Past the proxy, a CMCD query could break a signature.
     if steered and layout.ask_for_cmcd and rerouter.all_routed:
@@ -99,7 +99,7 @@ def _only(element: Element, kept: list[Representation]) -> None:
         ("maxHeight", max(rung.height for rung in kept)),
         ("maxBandwidth", max(rung.bandwidth_bps for rung in kept)),
     ):
-        if most and (stated := element.get(attribute, "")).isdecimal() and stated.lstrip("0") != str(most):
+        if (stated := element.get(attribute, "")).isdecimal() and 0 < most < int(stated[:20]):
             element.set(attribute, str(most))
 
 

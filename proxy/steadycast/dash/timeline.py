@@ -1,14 +1,18 @@
 """When segments start and how long they last, in whole ticks so that no time is too large."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
 from steadycast.dash.document import Element, Inherited, children
 from steadycast.dash.limits import MAX_SEGMENTS, MpdError
+
+_PLAIN_ENTRY = re.compile(r"([0-9]{0,20}) ([1-9][0-9]{0,19}) ([0-9]{1,9})")
 
 
 class Run(NamedTuple):
@@ -31,8 +35,12 @@ class Timeline:
         if self.count is not None and self.count > MAX_SEGMENTS:
             raise MpdError(f"{self.count:,} segments are more than the limit of {MAX_SEGMENTS:,}")
 
+    @cached_property
+    def _firsts(self) -> list[int]:
+        return [run.first for run in self.runs]
+
     def _run(self, position: int) -> Run:
-        return self.runs[max(bisect_right(self.runs, position, key=lambda run: run.first) - 1, 0)]
+        return self.runs[bisect_right(self._firsts, position, 1) - 1 if position > 0 else 0]
 
     def start(self, position: int) -> int:
         run = self._run(position)
@@ -86,13 +94,11 @@ def read_timeline(element: Element, timescale: int, end: Fraction | None) -> Tim
 
 
 def _entry(element: Element) -> tuple[int | None, int, int]:
-    if (
-        element.keys() == ["d"]
-        and (text := element.get("d", "")).isdecimal()
-        and len(text) < 20
-        and int(text)
-    ):
-        return None, int(text), 0  # most entries of a long timeline
+    plain = _PLAIN_ENTRY.fullmatch(f"{element.get('t', '')} {element.get('d', '')} {element.get('r', '0')}")
+    if plain and {"t", "d", "r"}.issuperset(
+        element.keys()
+    ):  # nearly every entry, and a long timeline is read at each refresh
+        return int(plain[1]) if plain[1] else None, int(plain[2]), int(plain[3])
     entry = Inherited(element)
     if entry.integer("k", 1) != 1 or entry.text("n"):
         raise entry.error("n" if entry.text("n") else "k", "is not supported")

@@ -177,6 +177,10 @@ def _aligned(top: Representation, rung: Representation) -> bool:
     lead_s = start_s(rung, first + shift) - start_s(top, first)
     if abs(lead_s) > (ours.duration_s(first) / 4 if rung.index else _ALIGNED_WITHIN_S):
         return False
-    return all(
-        abs(start_s(rung, at + shift) - start_s(top, at) - lead_s) <= _ALIGNED_WITHIN_S for at in checked
-    )
+
+    def lead(at: int) -> int:
+        """In ticks of both timescales multiplied, since fractions would be ten times slower."""
+        return theirs.start(at + shift) * ours.timescale - ours.start(at) * theirs.timescale
+
+    usual, within = lead(first), int(_ALIGNED_WITHIN_S * ours.timescale * theirs.timescale)
+    return all(abs(lead(at) - usual) <= within for at in checked)

@@ -16,7 +16,9 @@ _OVERSHOOTS_BEFORE_PACING = 3
 _PACED_FOR_S = 120.0
 # Players keep 10 to 15% of their estimate in hand, and the buffer must still grow.
 _PACE_OVER_BITRATE = 1.3
-_LONGEST_PACED_S = 4.0  # players give up after about 10 s
+_LONGEST_PACED_S = 9.0  # bytes keep coming, and dash.js allows 20 s for them all
+# In segment durations. At 1.8 dash.js abandons a download, and may then decode it under the wrong init.
+_SLOWEST_PACED = 1.5
 _LEAST_PACED_BUFFER_S = 4.0
 
 
@@ -47,7 +49,8 @@ class Hinting:
             if steering.journal.logs_decisions:
                 steering.journal.decided(session, ladder, spot.segment, decision, spot.rung, 0.0)
             lines = f"CMSD-Dynamic: {cmsd_dynamic(cap_kbps(ladder, decision.rung))}\r\n"
-            return Extras(transfer, lines, _pace_bps(binding, spot, decision, length))
+            pace_bps = _pace_bps(binding, spot, decision, length, title.duration_s(spot.segment))
+            return Extras(transfer, lines, pace_bps)
 
         return on_body
 
@@ -65,7 +68,9 @@ def cap_kbps(ladder: Ladder, rung: int) -> int:
     return max(cap, (rates[0] + most_audio_bps) // 1000 + 1, (rates[rung] + least_audio_bps) // 1000 + 1)
 
 
-def _pace_bps(binding: Binding, spot: Spot, decision: Decision, length: int | None) -> float:
+def _pace_bps(
+    binding: Binding, spot: Spot, decision: Decision, length: int | None, duration_s: float
+) -> float:
     """For a player that ignores hints: a rate from which it will infer the rung that was chosen."""
     ladder, now_s = binding.ladder, time.monotonic()
     above = binding.hinted_rung is not None and spot.rung > max(binding.hinted_rung, decision.rung)
@@ -77,4 +82,5 @@ def _pace_bps(binding: Binding, spot: Spot, decision: Decision, length: int | No
     if free or not length or decision.buffer_s < _LEAST_PACED_BUFFER_S:
         return 0.0
     wanted_bps = _PACE_OVER_BITRATE * (ladder.rungs[decision.rung].bandwidth_bps + ladder.audio_bps[1])
-    return max(wanted_bps, 8 * length / min(_LONGEST_PACED_S, decision.buffer_s / 2))
+    longest_s = min(_LONGEST_PACED_S, _SLOWEST_PACED * duration_s, decision.buffer_s / 2)
+    return max(wanted_bps, 8 * length / longest_s)

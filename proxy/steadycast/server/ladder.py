@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import lru_cache
 
@@ -93,6 +93,8 @@ class Ladder:
         return any(one.byte_range for rung in self.rungs for one in segments_of(rung).listed[:1])
 
     def settle(self, findings: Findings) -> None:
+        if self.live and not findings.tracks:  # whatever new viewers get, others hold a switched MPD
+            findings = replace(findings, tracks=self.findings.tracks)
         self.findings, self.spots = findings, {}
         if self.title is not None:
             self.title.update(findings.adaptation_set)
@@ -162,6 +164,15 @@ class Ladder:
         name = rung.id if rung.id.isascii() and rung.id.isprintable() else sendable(rung.id)
         lines = f"Content-Type: video/mp4\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"
         return Copy(locator, key_of(locator), conversion, lines)
+
+
+@dataclass(frozen=True, slots=True)
+class Shown:
+    """How a viewer sees a set."""
+
+    verdict: Verdict
+    ladder: Ladder | None = None  # unless it is passed
+    behind: tuple[int, ...] = ()  # for switch
 
 
 def _with_players_query(url: str, shown_url: str, asked_url: str) -> str:

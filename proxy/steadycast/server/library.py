@@ -160,11 +160,11 @@ class Library:
                 entry.key, mpd.url, one, entry.verdict, mpd.live, entry.slot
             )
         elif ladder.declared is not one:
-            ladder.declared = one
+            ladder.declared, ladder.declared_verdict = one, entry.verdict
             if ladder.live and all(rung.segments for rung in one.representations):
                 ladder.settle(replace(ladder.findings, adaptation_set=one))
             else:
-                ladder.declared_verdict, ladder.probed_s = entry.verdict, float("-inf")
+                ladder.probed_s = float("-inf")
         ladder.used_s, ladder.audio_bps = now_s, entry.audio_bps
         return ladder
 

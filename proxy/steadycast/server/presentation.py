@@ -13,7 +13,7 @@ from steadycast.dash.rewrite import Layout, Steering, rewrite_mpd
 from steadycast.dash.treatment import Treatment, Verdict
 from steadycast.dash.urls import sendable, without_query
 from steadycast.server.audience import weaker
-from steadycast.server.ladder import Ladder
+from steadycast.server.ladder import Ladder, Shown
 from steadycast.server.library import Document, Entry
 from steadycast.server.origins import Origins, Place
 from steadycast.server.routes import NO_TICKET, PREFIX, Role, Ticket, path_to
@@ -30,12 +30,13 @@ class Plan:
 
     roles: list[tuple[str, str, tuple[int, ...]]] = field(default_factory=list)  # set, role, rungs behind
     ladders: dict[str, Ladder] = field(default_factory=dict)  # by set
-    treatments: dict[str, Treatment] = field(default_factory=dict)  # by set
+    treatments: dict[str, Shown] = field(default_factory=dict)  # by set
     outcomes: dict[str, None] = field(default_factory=dict)
+    awaits_segments: bool = False  # a live set lists none yet, and its viewer must be known when it does
 
     @property
     def steers(self) -> bool:
-        return bool(self.roles)
+        return bool(self.roles) or self.awaits_segments
 
     @property
     def summary(self) -> str:
@@ -58,17 +59,19 @@ class Presenter:
         document: Document,
         ladders: Mapping[str, Ladder],
         ticket: Ticket,
-        shown_before: Mapping[str, Treatment],
+        shown_before: Mapping[str, Shown],
         refusal: str,
     ) -> Plan:
         """`refusal` is the cause to give for a steerable set that has no ladder."""
         plan = Plan()
         for entry in document.entries:
-            one, ladder = entry.adaptation_set, ladders.get(entry.key)
+            one = entry.adaptation_set
             if one.kind != "video":
                 continue
-            verdict = _verdict(entry, ladder, ticket.treatment, shown_before.get(one.key), refusal)
-            treatment = plan.treatments[one.key] = verdict.treatment
+            shown = _show(entry, ladders.get(entry.key), ticket, shown_before.get(one.key), refusal)
+            plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
+            if verdict.cause == "empty" and document.mpd.live and ticket.treatment is not Treatment.PASS:
+                plan.awaits_segments = True
             plan.outcomes[f"{treatment};cause={verdict.cause}"] = None
             if one.key not in shown_before:
                 self._tally.sets[treatment, verdict.cause] += 1
@@ -76,12 +79,9 @@ class Presenter:
                     self._tally.say(
                         logging.INFO, f"{document.mpd.url} set {one.key}: {treatment}: {verdict.reason}"
                     )
-            if ladder is not None and treatment is not Treatment.PASS:
-                switched = treatment is Treatment.SWITCH
-                role = Role.FILES if switched and ladder.ranged else _ROLES[treatment]
-                plan.roles.append(
-                    (one.key, role + ladder.key, ladder.behind(ticket.caps) if switched else ())
-                )
+            if (ladder := shown.ladder) is not None:
+                role = Role.FILES if shown.behind and ladder.ranged else _ROLES[treatment]
+                plan.roles.append((one.key, role + ladder.key, shown.behind))
                 plan.ladders[one.key] = ladder
         return plan
 
@@ -92,6 +92,7 @@ class Presenter:
         query = place.target.partition("?")[2]
         key = (
             tuple(plan.roles),
+            plan.steers,
             ticket.caps,
             bool(query),
             *(id(one.findings) for one in plan.ladders.values()),
@@ -139,23 +140,31 @@ class Presenter:
         return route
 
 
-def _verdict(
-    entry: Entry, ladder: Ladder | None, strongest: Treatment, before: Treatment | None, refusal: str
-) -> Verdict:
-    if not entry.key:
-        return entry.verdict
-    if strongest is Treatment.PASS:
-        return Verdict(strongest, "chosen", "")
-    if ladder is None:
-        return Verdict(Treatment.PASS, refusal, "a limit is reached")
+def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | None, refusal: str) -> Shown:
+    strongest = ticket.treatment
     # A live player must go on seeing the Representations that it saw at first.
-    if before is Treatment.SWITCH and ladder.findings.verdict.treatment is Treatment.SWITCH:
-        return ladder.findings.verdict
-    if before is not None and before is not Treatment.SWITCH:
+    if before is not None and before.ladder is not None and before.behind:
+        for candidate in (ladder, before.ladder):
+            if candidate and _can_show(candidate, entry, before.behind[-1]):
+                return Shown(before.verdict, candidate, candidate.behind(ticket.caps, before.behind[-1]))
+    elif before is not None:
         strongest = weaker(strongest, Treatment.HINT)
+    if not entry.key:
+        return Shown(entry.verdict)
+    if strongest is Treatment.PASS:
+        return Shown(Verdict(strongest, "chosen", ""))
+    if ladder is None:
+        return Shown(Verdict(Treatment.PASS, refusal, "a limit is reached"))
     verdict = ladder.verdict
-    return (
-        verdict
-        if weaker(verdict.treatment, strongest) is verdict.treatment
-        else Verdict(strongest, "chosen", "")
-    )
+    if weaker(verdict.treatment, strongest) is not verdict.treatment:
+        verdict = Verdict(strongest, "chosen", "")
+    if verdict.treatment is Treatment.PASS:
+        return Shown(verdict)
+    return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
+
+
+def _can_show(ladder: Ladder, entry: Entry, shown: int) -> bool:
+    """Whether the ladder has the rungs of this version of the set, and can stand them behind `shown`."""
+    ours, theirs = ladder.rungs, entry.adaptation_set.representations
+    same = [(rung.at, rung.id) for rung in ours] == [(rung.at, rung.id) for rung in theirs]
+    return same and not ladder.closed and any(ladder.findings.tracks[shown : shown + 1])

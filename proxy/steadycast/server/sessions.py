@@ -3,8 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from steadycast.dash.treatment import Treatment
-from steadycast.server.ladder import Ladder
+from steadycast.server.ladder import Ladder, Shown
 from steadycast.server.routes import Ticket
 
 _RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
@@ -51,7 +50,7 @@ class Session:
     bindings: dict[str, Binding] = field(default_factory=dict)  # by the role in the path
     reloaded_s: float = float("-inf")
     # For a live MPD:
-    treatments: dict[str, Treatment] = field(default_factory=dict)  # as first shown, by set
+    treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
     fingerprint: Hashable = None  # knows it again if it asks for the original URL; None once it does not
     refreshed_s: float = 0.0
 
