@@ -1,0 +1,3 @@
+from tests.players.studio import studio
+
+__all__ = ["studio"]

@@ -1,0 +1,4 @@
+from tests.players.studio import studio
+from tests.players.web import browser
+
+__all__ = ["browser", "studio"]

@@ -1,0 +1,62 @@
+"""Players that are programs. Each gives the time and checksum of every picture that it decoded."""
+
+import asyncio
+import re
+from subprocess import DEVNULL, PIPE
+
+from tests import needs
+from tests.players.studio import FRAMEMD5, Frame, bundled_ffmpeg, read_framemd5
+
+_TIMEOUT_S = 90
+
+
+async def _output(*command):
+    process = await asyncio.create_subprocess_exec(*command, stdin=DEVNULL, stdout=PIPE, stderr=PIPE)
+    try:
+        async with asyncio.timeout(_TIMEOUT_S):
+            out, complaints = await process.communicate()
+    finally:
+        if process.returncode is None:
+            process.kill()
+            await process.wait()
+    print(complaints.decode(errors="replace")[-2000:])  # pytest shows it if the test fails
+    return out.decode()
+
+
+async def _ffmpeg(program, url, before=(), after=()):
+    """Its exit status says nothing: it is 0 on corrupt video."""
+    options = ["-v", "error", "-threads", "1", *before, "-i", url, "-map", "0:v:0", *after]
+    return read_framemd5(await _output(program, *options, *FRAMEMD5.split(), "-"))
+
+
+async def system_ffmpeg(url, before=(), after=()):
+    return await _ffmpeg(needs.program("ffmpeg"), url, before, after)
+
+
+async def new_ffmpeg(url, before=(), after=()):
+    return await _ffmpeg(bundled_ffmpeg(), url, before, after)
+
+
+async def _gstreamer(url, decoder):
+    pipeline = f"{decoder} uri={url} ! video/x-raw ! checksumsink hash=md5 sync=false"
+    out = await _output(needs.program("gst-launch-1.0"), "-q", *pipeline.split())
+    rows = re.findall(r"^(\d+):(\d+):([\d.]+) (\w{32})$", out, re.MULTILINE)
+    return [Frame(3600 * int(h) + 60 * int(m) + float(s), md5) for h, m, s, md5 in rows]
+
+
+async def gstreamer(url):
+    """With dashdemux, as playbin has it."""
+    return await _gstreamer(url, "uridecodebin")
+
+
+async def gstreamer3(url):
+    """With dashdemux2, as playbin3 has it."""
+    return await _gstreamer(url, "uridecodebin3")
+
+
+PLAYERS = {
+    "ffmpeg": system_ffmpeg,
+    "new-ffmpeg": new_ffmpeg,
+    "gstreamer": gstreamer,
+    "gstreamer3": gstreamer3,
+}

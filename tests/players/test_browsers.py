@@ -1,0 +1,109 @@
+"""dash.js and Shaka Player in Chromium, across a switch at every segment."""
+
+import asyncio
+
+import pytest
+
+from tests.players.stage import TOUR, staged
+from tests.players.streams import make_stream
+from tests.players.web import NAMES, STRICT, picture_at
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+SPEED = 8
+PREROLL_FRAMES = 6
+# A page costs ten times as much as a run of ffmpeg, so the rarer kinds are shared out between the players.
+PLAYED = [
+    *((player, name) for player in NAMES for name in ("number", "clocks", "sidx-flat-top", "periods")),
+    *(("dashjs", name) for name in ("tags", "moofs", "vp9")),
+    *(("shaka", name) for name in ("offsets", "list", "av1")),
+]
+SHORT_BUFFER = {
+    "dashjs": {"streaming": {"buffer": {"bufferTimeDefault": 3, "bufferTimeAtTopQuality": 3}}},
+    "shaka": {"streaming": {"bufferingGoal": 2}},
+}
+
+
+async def play_whole(browser, player, url, speed):
+    """The playback, and how many frames may have been decoded twice because the player sought its start."""
+    async with browser.load(player) as playing:
+        await playing.page.evaluate("window.seeks = 0; video.addEventListener('seeking', () => seeks++)")
+        await playing.start(url, STRICT[player], speed)
+        playback = await playing.until_ended()
+        assert (playback.errors, playback.ended) == ([], True)
+        return playback, PREROLL_FRAMES * await playing.page.evaluate("seeks")
+
+
+@pytest.mark.parametrize(("player", "name"), PLAYED)
+async def test_no_frame_is_lost(browser, studio, player, name):
+    stream = make_stream(studio, name)
+    async with staged(stream.mpd.parent) as stage:
+        playback, repeats = await play_whole(browser, player, f"{stage.url}/manifest.mpd", SPEED)
+    named = [download.representation for download in playback.video]
+    assert (len(named), set(named)) == (13, set(stream.frames))
+    assert 0 <= playback.total_frames - len(stream.pictures(named)) <= repeats
+    assert playback.buffered == [pytest.approx((0, 13), abs=0.1)]
+    assert len(set(playback.heights)) > 2
+    assert (stage.fallbacks, len(stage.viewers)) == ({}, 1)
+
+
+@pytest.mark.parametrize("player", NAMES)
+async def test_gpacs_stream_loses_no_frame(browser, studio, player):
+    stream = make_stream(studio, "gpac")
+    async with staged(stream.mpd.parent, (0, 2, 1, 0).__getitem__) as stage:
+        playback, repeats = await play_whole(browser, player, f"{stage.url}/Manifest.mpd", 1)
+    assert 0 <= playback.total_frames - 240 <= repeats
+    assert set(playback.heights) == {360, 720, 1080}
+
+
+@pytest.mark.parametrize("player", NAMES)
+async def test_a_seek_shows_the_very_picture_of_the_named_rung(browser, studio, player):
+    stream = make_stream(studio, "idrs")
+    expected = stream.pictures([list(stream.frames)[rung] for rung in TOUR])
+    async with (
+        staged(stream.mpd.parent) as stage,
+        browser.play(player, f"{stage.url}/manifest.mpd", SHORT_BUFFER[player]) as playing,
+        asyncio.timeout(90),
+    ):
+        await playing.until(lambda playback: playback.position_s > 0)
+        # Past the buffer, behind a segment's second and third IDR, and back. None is near a segment's end,
+        # where dash.js sometimes hangs with any server.
+        for frame in (12 * 11 + 6, 12 * 5 + 5, 12 * 8, 12 * 3 + 2, 12 * 7 + 8):
+            assert await picture_at(playing, (frame + 0.5) / 12) == expected[frame].md5, frame
+        await playing.page.evaluate("video.playbackRate = 8; video.play()")
+        playback = await playing.until_ended()
+    assert (playback.errors, playback.ended) == ([], True)
+
+
+async def test_shaka_keeps_subtitles_thumbnails_and_trick_mode(browser, studio):
+    async with (
+        staged(make_stream(studio, "extras").mpd.parent) as stage,
+        browser.play("shaka", f"{stage.url}/manifest.mpd") as playing,
+    ):
+        await playing.until(lambda playback: playback.position_s > 0)
+        await playing.page.evaluate("player.selectTextTrack(player.getTextTracks()[0])")
+        await playing.page.wait_for_function("[...video.textTracks].some((track) => track.cues?.length)")
+        cue = await playing.page.evaluate("[...video.textTracks].find((t) => t.cues?.length).cues[0].text")
+        url = await playing.page.evaluate("player.getThumbnails(null, 5).then((tile) => tile.uris[0])")
+        assert (await stage.get(url.removeprefix(stage.url))).body.startswith(b"\xff\xd8")
+        await playing.page.evaluate("player.trickPlay(4)")
+        playback = await playing.until_ended()
+    assert (cue, playback.errors, playback.ended) == ("Grüße", [], True)
+    assert any("/trick-" in path for path in stage.asked)
+    assert not any("/trick-" in path for path in stage.named)
+
+
+async def test_dashjs_keeps_subtitles_and_thumbnails_and_is_asked_for_its_buffer(browser, studio):
+    async with (
+        staged(make_stream(studio, "extras").mpd.parent) as stage,
+        browser.play("dashjs", f"{stage.url}/manifest.mpd") as playing,
+    ):
+        await playing.until(lambda playback: playback.position_s > 0)
+        await playing.page.evaluate("player.setTextTrack(0)")
+        await playing.page.wait_for_function("[...video.textTracks].some((track) => track.cues?.length)")
+        cue = await playing.page.evaluate("[...video.textTracks].find((t) => t.cues?.length).cues[0].text")
+        tile = await playing.page.evaluate("new Promise((resolve) => player.provideThumbnail(5, resolve))")
+        assert (await stage.get(tile["url"].removeprefix(stage.url))).body.startswith(b"\xff\xd8")
+        playback = await playing.playback()
+    assert (cue, playback.errors) == ("Grüße", [])
+    assert stage.viewers[0].buffer_reported

@@ -1,0 +1,68 @@
+"""What the browser tests share: one Chromium, and things to ask of a page."""
+
+import base64
+import hashlib
+
+import pytest_asyncio
+
+from steadycast.testbed.browser import open_browser
+from tests import needs
+from tests.players.studio import KEY, KEY_ID
+
+NAMES = ("dashjs", "shaka")
+# A player that nudges itself over a supposed stall decodes some frames twice, and one that jumps gaps
+# would hide a lost frame.
+STRICT = {
+    "dashjs": {"streaming": {"gaps": {"jumpGaps": False, "enableStallFix": False}}},
+    "shaka": {"streaming": {"stallEnabled": False, "gapDetectionThreshold": 0}},
+}
+_PICTURE = """async to_s => {
+  const video = document.querySelector("video");
+  video.pause();
+  const shown = new Promise((resolve) => {
+    const look = (_, frame) => (Math.abs(frame.mediaTime - to_s) < 0.06 ? resolve() : next());
+    const next = () => video.requestVideoFrameCallback(look);
+    next();
+  });
+  // dash.js may move a seek on to the next segment, if that one arrives first.
+  const timer = setInterval(() => {
+    if (!video.seeking && Math.abs(video.currentTime - to_s) > 0.01) video.currentTime = to_s;
+  }, 50);
+  await shown;
+  clearInterval(timer);
+  const frame = new VideoFrame(video);
+  const bytes = new Uint8Array(frame.allocationSize());
+  await frame.copyTo(bytes);
+  frame.close();
+  return bytes.toBase64?.() ?? btoa(String.fromCharCode(...bytes));
+}"""
+_DASHJS_KEYS = """clearkeys => {
+  const factory = dashjs.MediaPlayer();
+  const create = () => {
+    const player = factory.create();
+    player.setProtectionData({ "org.w3.clearkey": { clearkeys } });
+    return player;
+  };
+  window.dashjs = { ...dashjs, MediaPlayer: () => ({ create }) };
+}"""
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    needs.program("chromium"), needs.program("npm")
+    async with open_browser() as opened:
+        yield opened
+
+
+async def picture_at(player, time_s):
+    """Seeks, and gives the checksum of the picture that is then on the screen."""
+    return hashlib.md5(base64.b64decode(await player.page.evaluate(_PICTURE, time_s))).hexdigest()
+
+
+async def give_keys(player):
+    """Call it before the player starts. Returns what to add to the player's configuration."""
+    if player.name == "shaka":
+        return {"drm": {"clearKeys": {KEY_ID: KEY}}}
+    name, key = (base64.urlsafe_b64encode(bytes.fromhex(text)).decode().rstrip("=") for text in (KEY_ID, KEY))
+    await player.page.evaluate(_DASHJS_KEYS, {name: key})
+    return {}
