@@ -243,7 +243,7 @@ async def test_requests_on_one_connection_are_answered_in_order(rig):
 async def test_an_mpd_names_the_public_and_fallback_addresses():
     async with rigged(public_url="https://one.invalid/tv", fallback_url="https://all.invalid") as rig:
         text = (await rig.get("/manifest.mpd")).text
-        assert text.count(">https://one.invalid/tv/_steadycast/") == 2
+        assert text.count(">https://one.invalid/tv/_steadycast/") == 4
         assert text.count(">https://all.invalid/_steadycast/") == 2
         assert "127.0.0.1" not in text
 

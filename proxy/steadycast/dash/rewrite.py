@@ -183,7 +183,8 @@ def _add_fallbacks(root: Element, prefix: str, fallback: str) -> None:
             if element.tag.endswith("Location"):
                 set_text(element, fallback + url.removeprefix(prefix))  # players try one Location only
                 continue
+            element.set("serviceLocation", "steadycast-instance")
+            twin(element)  # ffmpeg takes the last one, and never fails over
             second = twin(element)
             set_text(second, fallback + url.removeprefix(prefix))
-            element.set("serviceLocation", "steadycast-instance")
             second.set("serviceLocation", "steadycast-fallback")
