@@ -32,6 +32,32 @@ def envelope(rates: Floats, qualities: Floats) -> tuple[Floats, Floats]:
     return rates[rows[:, None], index], qualities[rows[:, None], index]
 
 
+class Pieces:
+    """The straight pieces of envelopes. Corners come as one *column* a viewer, which sums fastest."""
+
+    def __init__(self, rates: Floats, qualities: Floats) -> None:
+        if len(qualities) == 1:
+            rates, qualities = np.repeat(rates, 2, axis=0), np.repeat(qualities, 2, axis=0)
+        self.rates, self.qualities = rates, qualities
+        self.rise = qualities[1:] - qualities[:-1]
+        self.slope = (rates[1:] - rates[:-1]) / np.maximum(self.rise, 1e-200)  # q⁻¹′, or 0 with no rise
+        self.slope_squared = self.slope * self.slope
+        self.last_slope = self.slope.max(axis=0)
+        self.first_slope = np.where(self.rise > 0, self.slope, self.last_slope).min(axis=0)
+
+    def rate(self, quality: Floats) -> Floats:
+        filled = np.clip(quality - self.qualities[:-1], 0, self.rise)
+        return np.asarray(self.rates[0] + (filled * self.slope).sum(axis=0))
+
+    def above(self, r_min: Floats | float) -> "Pieces":
+        """Without what lies under r_min. A ladder that does not reach it keeps its top."""
+        if (self.qualities[0] >= r_min).all():
+            return self
+        floor = np.minimum(np.maximum(self.qualities[0], r_min), self.qualities[-1])
+        cut = self.qualities <= floor
+        return Pieces(np.where(cut, self.rate(floor), self.rates), np.where(cut, floor, self.qualities))
+
+
 class PiecewiseLinear:
     """Ladders: one row of rungs for each viewer, joined by their increasing concave envelope.
 
@@ -53,12 +79,16 @@ class PiecewiseLinear:
         if empty.any():
             raise ProblemError(f"viewer {empty.argmax()} has no rung with both a rate and a quality")
         self.rates, self.qualities = envelope(rate, quality)
+        self._pieces = Pieces(np.ascontiguousarray(self.rates.T), np.ascontiguousarray(self.qualities.T))
 
     def rate(self, quality: Floats) -> Floats:
         """q⁻¹: the rate that each viewer needs for a quality within its ladder."""
-        rise = np.diff(self.qualities)
-        filled = np.clip(quality[:, None] - self.qualities[:, :-1], 0, rise) / np.where(rise > 0, rise, 1)
-        return np.asarray(self.rates[:, 0] + (filled * np.diff(self.rates)).sum(axis=1))
+        return self._pieces.rate(quality)
+
+
+def pieces_of(curves: PiecewiseLinear) -> Pieces:
+    """For the solvers. It is a function so that it stays out of the class's public interface."""
+    return curves._pieces
 
 
 @dataclass(frozen=True)

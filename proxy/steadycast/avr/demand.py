@@ -4,14 +4,15 @@ With μ fixed, OPTAVR separates: viewer i maximises U^R(r) − w·(r − m)² �
 w = (U^V)′(v) and share(r) = q⁻¹(r) / p. Its total falls as μ rises, so one search finds μ.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from steadycast.avr.arrays import Floats
-from steadycast.avr.curves import Smooth
+from steadycast.avr.curves import Pieces, Smooth
 from steadycast.avr.roots import falling_root, falling_roots
 from steadycast.avr.utility import Utility
 
@@ -32,7 +33,10 @@ class Gain:
         return self.utility.reward_curvature(r) - 2 * self.w
 
 
-class Demand(Protocol):
+Excess = Callable[[float], tuple[float, float]]
+
+
+class Demand(ABC):
     gain: Gain
     floor: Floats  # the lowest reward allowed
     top: Floats  # the highest reward possible
@@ -41,74 +45,98 @@ class Demand(Protocol):
     top_cost: Floats  # share′ just below the top
     choke_price: Floats  # from this price up, the viewer stays on its floor
 
+    @abstractmethod
     def rewards(self, price: Floats | float) -> Floats: ...
 
+    @abstractmethod
     def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         """Each viewer's share of the link's time, and its derivative in the price."""
 
+    def excess_over(self, budget: float) -> Excess:
+        """All viewers' shares less a budget, and the derivative of that, as a function of one price."""
 
-class LadderDemand:
-    """Piecewise-linear curves. `qualities` and `shares` are envelope corners, one *column* a viewer."""
+        def excess(price: float) -> tuple[float, float]:
+            share, slope = self.shares(price)
+            return float(share.sum()) - budget, float(slope.sum())
 
-    def __init__(self, gain: Gain, qualities: Floats, shares: Floats, r_min: Floats | float) -> None:
-        if len(qualities) == 1:
-            qualities, shares = np.repeat(qualities, 2, axis=0), np.repeat(shares, 2, axis=0)
-        rise = qualities[1:] - qualities[:-1]
-        cost = (shares[1:] - shares[:-1]) / np.maximum(rise, 1e-200)
-        self.top = qualities[-1]
-        self.floor = np.minimum(np.maximum(qualities[0], r_min), self.top)
-        self.floor_share = shares[0]
-        if (self.floor > qualities[0]).any():
-            qualities = np.maximum(qualities, self.floor)
-            rise, whole_rise = qualities[1:] - qualities[:-1], rise
-            self.floor_share = shares[0] + (cost * (whole_rise - rise)).sum(axis=0)
-        self.gain, self._start, self._rise, self._cost = gain, qualities[:-1], rise, cost
-        self._start_slope = gain.slope(self._start)
-        self.top_cost = cost.max(axis=0)
-        self.floor_cost = np.where(rise > 0, cost, self.top_cost).min(axis=0)
-        self.choke_price = np.maximum(self._start_slope[0], 0) / np.where(
-            self.floor_cost > 0, self.floor_cost, np.inf
-        )
+        return excess
+
+
+class LadderDemand(Demand):
+    """Piecewise-linear curves. `per_rate` is 1/p: the share of the link's time that a unit of rate takes."""
+
+    def __init__(self, gain: Gain, pieces: Pieces, per_rate: Floats, r_min: Floats | float) -> None:
+        self._pieces = pieces = pieces.above(r_min)
+        self.gain, self._per_rate = gain, per_rate
+        self.floor, self.top = pieces.qualities[0], pieces.qualities[-1]
+        self.floor_share = pieces.rates[0] * per_rate
+        self.floor_cost, self.top_cost = pieces.first_slope * per_rate, pieces.last_slope * per_rate
+        eagerness = np.maximum(gain.slope(self.floor), 0)
+        self.choke_price = eagerness / np.where(self.floor_cost > 0, self.floor_cost, np.inf)
         if gain.utility.linear:
             softness = 0.5 / gain.w
-            self._free_fill = self._start_slope * softness
-            self._give = cost * softness
+            self._free_fill = (gain.m + gain.utility.weight * softness) - pieces.qualities[:-1]
+            self._give = softness * per_rate
         else:
-            self._end_slope = gain.slope(qualities[1:])
+            self._corner_slope = gain.slope(pieces.qualities)
 
-    def _fills(self, price: Floats | float) -> tuple[Floats, Floats]:
-        """How far the reward climbs along each piece, and how fast that falls with the price."""
+    def _fills(self, price: Floats | float) -> tuple[Floats, NDArray[np.bool_], Floats]:
+        """How far the reward climbs along each piece, and the piece that it stops within, if any.
+
+        The third value, times that piece's slope, is how fast the reward falls as the price rises.
+        """
+        pieces = self._pieces
         if self.gain.utility.linear:
-            wanted = self._free_fill - price * self._give
-            fill = np.minimum(np.maximum(wanted, 0), self._rise)
-            return fill, self._give * (fill == wanted)
-        asked = price * self._cost
-        whole = self._end_slope >= asked
-        partial = (self._start_slope > asked) & ~whole
-        fill = self._rise * whole
+            wanted = pieces.slope * (-price * self._give)
+            wanted += self._free_fill
+            fill = np.minimum(wanted, pieces.rise)
+            np.maximum(fill, 0.0, out=fill)
+            return fill, fill == wanted, self._give
+        asked = pieces.slope * (price * self._per_rate)
+        whole = self._corner_slope[1:] >= asked
+        partial = (self._corner_slope[:-1] > asked) & ~whole
+        fill = pieces.rise * whole
         start = self.floor + fill.sum(axis=0)
         target = (asked * partial).sum(axis=0)
         reward = falling_roots(
             lambda r: (self.gain.slope(r) - target, self.gain.curvature(r)),
             start,
-            start + (self._rise * partial).sum(axis=0),
+            start + (pieces.rise * partial).sum(axis=0),
             start,
             1e-13 * (np.abs(target) + self.gain.w),
         )
-        return fill + partial * (reward - start), partial * self._cost / -self.gain.curvature(reward)
+        return fill + partial * (reward - start), partial, self._per_rate / -self.gain.curvature(reward)
 
     def rewards(self, price: Floats | float) -> Floats:
         return np.asarray(self.floor + self._fills(price)[0].sum(axis=0))
 
     def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
-        fill, give = self._fills(price)
+        fill, partial, give = self._fills(price)
         return (
-            self.floor_share + np.einsum("kn,kn->n", fill, self._cost),
-            -np.einsum("kn,kn->n", give, self._cost),
+            self.floor_share + np.einsum("kn,kn->n", fill, self._pieces.slope) * self._per_rate,
+            np.einsum("kn,kn->n", partial, self._pieces.slope_squared) * -(give * self._per_rate),
         )
 
+    def excess_over(self, budget: float) -> Excess:
+        """The usual case, one link and a linear U^R, needs only flat sums and no new arrays."""
+        if not self.gain.utility.linear:
+            return super().excess_over(budget)
+        slope, rise, free_fill = self._pieces.slope, self._pieces.rise.ravel(), self._free_fill.ravel()
+        cost, give = (slope * self._per_rate).ravel(), (slope * self._give).ravel()
+        fall, wanted, fill = cost * give, np.empty_like(cost), np.empty_like(cost)
+        spare = budget - float(self.floor_share.sum())
 
-class SmoothDemand:
+        def excess(price: float) -> tuple[float, float]:
+            np.add(np.multiply(give, -price, out=wanted), free_fill, out=wanted)
+            np.maximum(np.minimum(wanted, rise, out=fill), 0.0, out=fill)
+            # einsum, since a long dot product would wake BLAS's threads.
+            share = float(np.einsum("i,i", fill, cost))
+            return share - spare, -float(np.einsum("i,i", np.equal(fill, wanted, out=wanted), fall))
+
+        return excess
+
+
+class SmoothDemand(Demand):
     def __init__(self, gain: Gain, curves: Smooth, peak: Floats, r_min: Floats, top: Floats) -> None:
         self.gain, self._curves, self._peak = gain, curves, peak
         self.top = top
@@ -168,13 +196,10 @@ def clearing_prices(
         share, slope = demand.shares(prices[link])
         return np.add.reduceat(share, starts) - budgets, np.add.reduceat(slope, starts)
 
-    def lone_excess(price: float) -> tuple[float, float]:
-        share, slope = demand.shares(price)
-        return float(share.sum()) - budget, float(slope.sum())
-
     if len(budgets) == 1 and spare[0] > 0:
         budget = float(budgets[0])
-        prices = np.array([falling_root(lone_excess, float(choke[0]), float(guess[0]), tolerance * budget)])
+        root = falling_root(demand.excess_over(budget), float(choke[0]), float(guess[0]), tolerance * budget)
+        prices = np.array([root])
     else:
         high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
         prices = falling_roots(excess, np.where(spare <= 0, high, 0.0), high, guess, tolerance * budgets)

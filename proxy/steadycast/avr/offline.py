@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from steadycast.avr.arrays import Floats, ProblemError, finite, per_viewer
 from steadycast.avr.constraints import Constraint, TimeShare
-from steadycast.avr.curves import PiecewiseLinear
+from steadycast.avr.curves import Pieces, PiecewiseLinear
 from steadycast.avr.demand import Gain, LadderDemand, clearing_prices
 from steadycast.avr.slot import lowest_rewards, optavr
 from steadycast.avr.utility import Utility
@@ -143,12 +143,13 @@ def _ladder_solver(constraints: Sequence[Constraint], utility: Utility, r_min: F
     corners = np.arange(max(len(quality) for quality, _, _ in ladders))
     qualities = np.hstack([quality.take(corners, axis=0, mode="clip") for quality, _, _ in ladders])
     shares = np.hstack([share.take(corners, axis=0, mode="clip") for _, share, _ in ladders])
+    pieces, per_share = Pieces(shares, qualities), np.ones(slots * viewers)
     budgets = np.array([budget for _, _, budget in ladders])
     slot, floors, repeated = np.repeat(np.arange(slots), viewers), np.tile(r_min, slots), utility.tiled(slots)
 
     def solve(m: Floats, v: Floats) -> tuple[Floats, Floats, bool]:
         gain = Gain(repeated, np.tile(m, slots), np.tile(utility.penalty_slope(v), slots))
-        demand = LadderDemand(gain, qualities, shares, floors)
+        demand = LadderDemand(gain, pieces, per_share, floors)
         prices, fits = clearing_prices(demand, slot, budgets)
         rewards = demand.rewards(prices[slot]).reshape(slots, viewers)
         return rewards, prices, bool(fits.all() and (demand.floor >= floors).all())

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from steadycast.avr.arrays import Floats, ProblemError, per_viewer
 from steadycast.avr.constraints import Constraint, Convex, TimeShare
-from steadycast.avr.curves import PiecewiseLinear
+from steadycast.avr.curves import PiecewiseLinear, pieces_of
 from steadycast.avr.demand import Demand, Gain, LadderDemand, SmoothDemand, clearing_prices
 from steadycast.avr.general import gradient, solve_convex
 from steadycast.avr.utility import Utility
@@ -36,15 +36,15 @@ def lowest_rewards(constraint: Constraint, r_min: Floats) -> Floats:
         return np.minimum(r_min, per_viewer("r_max", constraint.r_max, constraint.viewers))
     curves = constraint.curves
     if isinstance(curves, PiecewiseLinear):
-        return np.minimum(np.maximum(curves.qualities[:, 0], r_min), curves.qualities[:, -1])
+        corners = pieces_of(curves).qualities
+        return np.asarray(np.minimum(np.maximum(corners[0], r_min), corners[-1]))
     return np.minimum(r_min, per_viewer("top", curves.top, constraint.viewers))
 
 
 def _demand(gain: Gain, constraint: TimeShare, r_min: Floats) -> Demand:
     curves = constraint.curves
     if isinstance(curves, PiecewiseLinear):
-        qualities, rates = np.ascontiguousarray(curves.qualities.T), np.ascontiguousarray(curves.rates.T)
-        return LadderDemand(gain, qualities, rates / constraint.peak, r_min)
+        return LadderDemand(gain, pieces_of(curves), 1 / constraint.peak, r_min)
     top = per_viewer("top", curves.top, constraint.viewers)
     demand = SmoothDemand(gain, curves, constraint.peak, r_min, top)
     if not (np.isfinite(demand.floor_share + demand.top_cost).all() and (demand.top_cost > 0).all()):

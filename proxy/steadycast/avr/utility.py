@@ -89,7 +89,9 @@ class Utility:
 
     def penalty_slope(self, v: Floats) -> Floats:
         """(U^V)′(v)."""
-        return self.beta * self.alpha * (v + self.delta) ** (self.alpha - 1)
+        # Written with the power α, which numpy takes far faster when it is 0.5 or 1.
+        x = np.maximum(v + self.delta, 1e-100)
+        return np.asarray(self.beta * self.alpha * x**self.alpha / x)
 
     def penalty_curvature(self, v: Floats) -> Floats:
         """(U^V)″(v)."""

@@ -19,20 +19,13 @@ class Envelopes:
     def __init__(self) -> None:
         self._known: WeakKeyDictionary[Curve, dict[Allowed, bytes]] = WeakKeyDictionary()
 
-    def stack(self, rows: list[tuple[Curve, Allowed]]) -> tuple[Floats, Floats]:
-        """The corners' bitrates and qualities, one column for each row."""
+    def look_up(self, rows: list[tuple[Curve, Allowed]]) -> list[bytes]:
         known = self._known
         try:
-            packed = [known[curve][allowed] for curve, allowed in rows]
+            return [known[curve][allowed] for curve, allowed in rows]
         except KeyError:
             self._learn(list({row for row in rows if row[1] not in known.get(row[0], ())}))
-            packed = [known[curve][allowed] for curve, allowed in rows]
-        width = max(map(len, packed))
-        if min(map(len, packed)) < width:
-            packed = [row + row[-_CORNER_BYTES:] * ((width - len(row)) // _CORNER_BYTES) for row in packed]
-        corners = np.frombuffer(b"".join(packed)).reshape(len(rows), -1, 2)
-        bitrates_bps, qualities = np.ascontiguousarray(corners.T)
-        return bitrates_bps, qualities
+            return [known[curve][allowed] for curve, allowed in rows]
 
     def _learn(self, rows: list[tuple[Curve, Allowed]]) -> None:
         width = max(len(curve.quality) for curve, _ in rows)
@@ -45,3 +38,14 @@ class Envelopes:
         corners = np.stack(envelope(ladders[..., 0], ladders[..., 1]), axis=-1)
         for (curve, allowed), row in zip(rows, corners, strict=True):
             self._known.setdefault(curve, {})[allowed] = row[: len(curve.quality)].tobytes()
+
+
+def stack(packed: list[bytes]) -> tuple[Floats, Floats]:
+    """The corners' bitrates and qualities, one column for each envelope."""
+    widths = set(map(len, packed))
+    if len(widths) > 1:
+        width = max(widths)
+        packed = [row + row[-_CORNER_BYTES:] * ((width - len(row)) // _CORNER_BYTES) for row in packed]
+    corners = np.frombuffer(b"".join(packed)).reshape(len(packed), -1, 2)
+    bitrates_bps, qualities = np.ascontiguousarray(corners.T)
+    return bitrates_bps, qualities

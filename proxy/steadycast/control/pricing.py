@@ -1,15 +1,18 @@
 """Sets prices: builds each market's OPTAVR from its viewers' state, and solves many markets in one go."""
 
+from array import array
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from math import exp
 
 import numpy as np
 
+from steadycast.avr.curves import Pieces
 from steadycast.avr.demand import Gain, LadderDemand, clearing_prices
 from steadycast.avr.utility import Utility
 from steadycast.control import tuning
 from steadycast.control.choice import FAIR_PIVOT, FAIR_SHIFT, take_aim
-from steadycast.control.envelopes import Allowed, Envelopes
+from steadycast.control.envelopes import Allowed, Envelopes, stack
 from steadycast.control.events import Mode
 from steadycast.control.settings import ControlSettings
 from steadycast.control.state import Market, Viewer
@@ -37,7 +40,10 @@ class Problem:
     pending: list[Viewer]
     lookahead: int
     rows: list[tuple[Curve, Allowed]] = field(default_factory=list)
-    terms: list[float] = field(default_factory=list)  # six numbers for each viewer: see `add`
+    packed: list[bytes] = field(
+        default_factory=list
+    )  # the envelopes of rows that have been taken from `rows`
+    terms: "array[float]" = field(default_factory=lambda: array("d"))  # six for each viewer: see `add`
     viewers: int = 0
     fixed_share: float = 0.0
     fill_sum: float = 0.0
@@ -86,14 +92,8 @@ class Problem:
             peak_bps = viewer.rate.plan_bps = max(peak_bps, floor_bps * (others + 1) / most_shares)
         # Each row stands for 1/count of the viewer's time, in both its utility and its load.
         priority = viewer.utility.weight / viewer.client.markup / count
-        self.terms += (
-            count,
-            1 / (peak_bps * count),
-            viewer.aim,
-            viewer.aim_weight * priority,
-            priority,
-            viewer.utility.fairness,
-        )
+        weight, fairness = viewer.aim_weight * priority, viewer.utility.fairness
+        self.terms.fromlist([count, 1 / (peak_bps * count), viewer.aim, weight, priority, fairness])
         self.viewers += 1
         buffer_s = playback.credible_s() - playback.playing * (now_s - playback.at_s)
         fill = min(playback.fill(max(buffer_s, 0.0)), _MOST_FILL)
@@ -122,12 +122,18 @@ class Problem:
         return share * exp(-market.debt)
 
 
-def set_prices(
-    now_s: float, problems: list[Problem], envelopes: Envelopes, settings: ControlSettings
-) -> None:
-    """Solves problems that each have at least one viewer."""
-    bitrates_bps, qualities = envelopes.stack([row for problem in problems for row in problem.rows])
-    terms = np.array([term for problem in problems for term in problem.terms]).reshape(-1, 6)
+def pack_rows(problems: list[Problem], envelopes: Envelopes) -> None:
+    """Finds the envelopes of the rows gathered so far, in one batch."""
+    found = iter(envelopes.look_up([row for problem in problems for row in problem.rows]))
+    for problem in problems:
+        problem.packed += islice(found, len(problem.rows))
+        problem.rows = []
+
+
+def set_prices(now_s: float, problems: list[Problem], settings: ControlSettings) -> None:
+    """Solves problems that are packed, and that each have at least one viewer."""
+    bitrates_bps, qualities = stack(list(chain.from_iterable(problem.packed for problem in problems)))
+    terms = np.frombuffer(b"".join(problem.terms for problem in problems)).reshape(-1, 6)
     per_bps, mean, weight, priority, fairness = np.repeat(terms.T[1:], terms[:, 0].astype(np.intp), axis=1)
     if fairness.any():
         scale = (FAIR_PIVOT + FAIR_SHIFT) ** fairness
@@ -135,10 +141,12 @@ def set_prices(
         qualities = np.maximum(qualities, 0.0)
     else:
         utility = Utility(weight=priority)
-    demand = LadderDemand(Gain(utility, mean, weight), qualities, bitrates_bps * per_bps, settings.r_min)
+    demand = LadderDemand(
+        Gain(utility, mean, weight), Pieces(bitrates_bps, qualities), per_bps, settings.r_min
+    )
     prices, feasible = clearing_prices(
         demand,
-        np.repeat(np.arange(len(problems)), [len(problem.rows) for problem in problems]),
+        np.repeat(np.arange(len(problems)), [len(problem.packed) for problem in problems]),
         np.array([problem.settle_budget(settings) for problem in problems]),
         np.array([problem.market.price for problem in problems]),
         _TOLERANCE,

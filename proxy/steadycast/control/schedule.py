@@ -5,7 +5,7 @@ import itertools
 
 from steadycast.control.envelopes import Envelopes
 from steadycast.control.events import Observer
-from steadycast.control.pricing import Problem, set_prices
+from steadycast.control.pricing import Problem, pack_rows, set_prices
 from steadycast.control.settings import ControlSettings
 from steadycast.control.state import Group, Market, Viewer
 
@@ -72,7 +72,10 @@ class Schedule:
         for problem, group in ready:
             self._requeue(now_s, problem, group)
         if problems := [problem for problem, _ in ready if problem.viewers]:
-            set_prices(now_s, problems, self._envelopes, self._settings)
+            pack_rows(problems, self._envelopes)
+            set_prices(now_s, problems, self._settings)
+        if self._unfinished:
+            pack_rows([self._unfinished[0]], self._envelopes)
         for problem, group in ready:
             if problem.viewers:
                 self._observer.solved(
