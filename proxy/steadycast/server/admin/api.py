@@ -13,11 +13,11 @@ from steadycast.server.admin.documents import Json, PassedSet
 from steadycast.server.admin.listing import Listing, refusal
 from steadycast.server.ladder import Ladder
 from steadycast.server.metrics import Metrics
-from steadycast.server.metrics.census import CensusTaker, Crowd, GroupCensus, is_watching
+from steadycast.server.metrics.census import FIGURES, CensusTaker, Crowd, GroupCensus, is_watching
 from steadycast.server.metrics.turns import Turns
 from steadycast.server.proxy import Proxy
 
-_GROUP_SORTS = ("viewers", "price", "link_use", *Crowd.FIGURES)
+_GROUP_SORTS = ("viewers", "price", "link_use", *FIGURES)
 
 
 class Api:
@@ -57,18 +57,17 @@ class Api:
 
     async def _groups(self, request: web.Request) -> web.Response:
         listing, census = Listing.read(request.query, _GROUP_SORTS), await self._taker.census()
-        total, groups = await listing.select(
-            self._turns, census.groups.values(), lambda one: one.view.name, _group_figure, lambda one: one
+        total, names = await listing.select(
+            self._turns, census.groups.values(), lambda one: one.name, _group_figure, lambda one: one.name
         )
-        return await self._list({"total": total}, "groups", map(documents.group_json, groups))
+        rows = (documents.group_json(census.groups[name]) for name in names)
+        return await self._list({"total": total}, "groups", rows)
 
     async def _group(self, request: web.Request) -> web.Response:
-        return await self._list_viewers(
-            Listing.read(request.query, Crowd.FIGURES), request.match_info["name"]
-        )
+        return await self._list_viewers(Listing.read(request.query, FIGURES), request.match_info["name"])
 
     async def _viewers(self, request: web.Request) -> web.Response:
-        listing = Listing.read(request.query, Crowd.FIGURES, also=["group"])
+        listing = Listing.read(request.query, FIGURES, also=["group"])
         return await self._list_viewers(listing, request.query.get("group"))
 
     async def _list_viewers(self, listing: Listing, group_name: str | None) -> web.Response:
@@ -105,9 +104,9 @@ class Api:
 
 
 def _group_figure(group: GroupCensus, name: str) -> float | None:
-    if name in Crowd.FIGURES:
-        return group.crowd.mean(name) if group.crowd.watching else None
-    return float(getattr(group.view, name))
+    if name in FIGURES and not group.crowd.watching:
+        return None
+    return float(getattr(group.crowd if name in Crowd._fields else group, name))
 
 
 def _viewer_figure(viewer: ViewerView, name: str) -> float | None:

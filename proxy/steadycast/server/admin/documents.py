@@ -9,7 +9,7 @@ from steadycast.dash.treatment import Verdict
 from steadycast.quality.curve import Rung, Source
 from steadycast.server.audience import weaker
 from steadycast.server.ladder import Ladder
-from steadycast.server.metrics.census import Crowd, GroupCensus, PolicyCensus, is_overloaded, state_of
+from steadycast.server.metrics.census import FIGURES, Crowd, GroupCensus, PolicyCensus, state_of
 from steadycast.server.metrics.counts import PolicyCounts
 from steadycast.server.proxy import Proxy
 
@@ -22,6 +22,7 @@ _VIEWER_FIELDS = (
     *("bitrate_bps", "buffer_s", "buffer_reported", "buffer_ceiling_s"),
     *("throughput_bps", "peak_bps", "rate_measured"),
 )
+_GROUP_FIELDS = ("name", "policy", "price", "overloaded", "link_use", "peak_bps")
 _DECISION_FIELDS = (
     *("rung", "hold_s", "reason", "price", "buffer_s", "peak_bps", "mean", "variance", "quality", "source"),
 )
@@ -32,7 +33,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _fields(source: ViewerView | Decision, names: Iterable[str]) -> Json:
+def _fields(source: ViewerView | Decision | GroupCensus, names: Iterable[str]) -> Json:
     return {name: _finite(getattr(source, name)) for name in names}
 
 
@@ -64,32 +65,20 @@ def _rung_json(rung: Rung) -> Json:
     return {"id": rung.id, "bitrate_bps": rung.bitrate_bps, "width": rung.width, "height": rung.height}
 
 
-def _crowd_json(crowd: Crowd, fairness: float) -> Json:
-    means = {figure: crowd.mean(figure) for figure in Crowd.FIGURES} | {"fairness": fairness}
-    return {
-        "viewers": crowd.viewers,
-        "watching": crowd.watching,
-        "stalled": crowd.stalled,
-        **{name: _finite(value) if crowd.watching else None for name, value in means.items()},
+def _crowd_json(crowd: Crowd) -> Json:
+    means = {
+        name: _finite(getattr(crowd, name)) if crowd.watching else None for name in ("fairness", *FIGURES)
     }
+    return {**crowd._asdict(), **means}
 
 
 def group_json(group: GroupCensus) -> Json:
-    view = group.view
-    return {
-        "name": view.name,
-        "policy": group.policy,
-        **_crowd_json(group.crowd, group.crowd.fairness),
-        "price": _finite(view.price),
-        "overloaded": is_overloaded(view, group.crowd),
-        "link_use": view.link_use,
-        "peak_bps": view.peak_bps,
-    }
+    return {**_fields(group, _GROUP_FIELDS), **_crowd_json(group.crowd)}
 
 
 def policy_json(now: PolicyCensus, counts: PolicyCounts) -> Json:
     return {
-        **_crowd_json(now.crowd, now.fairness),
+        **_crowd_json(now.crowd),
         "groups": now.groups,
         "overloaded_groups": now.overloaded_groups,
         "totals": {

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from array import array
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from operator import add, attrgetter
+from typing import Any, NamedTuple
 
-from steadycast.control import Controller, GroupView, Mode, ViewerView
+from steadycast.control import Controller, Mode, ViewerView
 from steadycast.server.metrics.counts import OBSERVE, VMAF_BOUNDS
 from steadycast.server.metrics.turns import Turns
 from steadycast.server.tally import Histogram
@@ -43,50 +44,54 @@ def is_watching(viewer: ViewerView) -> bool:
     return state_of(viewer) in _WATCHING
 
 
-class Crowd:
-    """Some viewers. The means are over those who are watching (playing or stalled), and 0 without any."""
+class Crowd(NamedTuple):
+    """Some viewers. From `fairness` on, figures are means over those who are watching, and 0 without any."""
 
-    __slots__ = ("_squares", "_sums", "observed", "stalled", "viewers", "watching")
+    viewers: int
+    watching: int  # playing or stalled
+    stalled: int
+    fairness: float  # Jain's index of mean quality, within the viewer's group
+    qoe: float
+    quality: float
+    quality_mean: float
+    quality_std: float
+    stall_percent: float
+    bitrate_bps: float
+    buffer_s: float
+    throughput_bps: float
 
-    FIGURES = (
-        "qoe",
-        "quality",
-        "quality_mean",
-        "quality_std",
-        "stall_percent",
-        "bitrate_bps",
-        "buffer_s",
-        "throughput_bps",
-    )
+
+FIGURES = Crowd._fields[Crowd._fields.index("qoe") :]  # those that one viewer has too
+_figures_of = attrgetter(*FIGURES)
+
+
+class _Sums:
+    __slots__ = ("figures", "squares", "stalled", "viewers", "watching")
 
     def __init__(self) -> None:
-        self.viewers = self.observed = self.watching = self.stalled = 0
-        self._sums = array("d", bytes(8 * len(self.FIGURES)))
-        self._squares = 0.0
+        self.viewers = self.watching = self.stalled = 0
+        self.figures = (0.0,) * len(FIGURES)
+        self.squares = 0.0  # of mean qualities
 
     def add(self, viewer: ViewerView, state: State) -> None:
         self.viewers += 1
-        self.observed += viewer.mode is Mode.OBSERVED
         if state in _WATCHING:
             self.watching += 1
             self.stalled += state is State.STALLED
-            self._squares += viewer.quality_mean**2
-            sums = self._sums
-            for at, figure in enumerate(self.FIGURES):
-                sums[at] += getattr(viewer, figure)
+            self.squares += viewer.quality_mean**2
+            self.figures = tuple(map(add, self.figures, _figures_of(viewer)))
 
-    def mean(self, figure: str) -> float:
-        return self._sums[self.FIGURES.index(figure)] / (self.watching or 1)
+    def jain_index(self) -> float:
+        total = self.figures[FIGURES.index("quality_mean")]
+        return total**2 / (self.watching * self.squares) if self.squares else 1.0
 
-    @property
-    def fairness(self) -> float:
-        """Jain's index of the viewers' mean qualities."""
-        return self.watching * self.mean("quality_mean") ** 2 / self._squares if self._squares else 1.0
+    def crowd(self, fairness_sum: float) -> Crowd:
+        means = (total / (self.watching or 1) for total in (fairness_sum, *self.figures))
+        return Crowd(self.viewers, self.watching, self.stalled, *means)
 
 
 class PolicyCensus:
     def __init__(self) -> None:
-        self.crowd = Crowd()
         self.states = dict.fromkeys(State, 0)
         self.reporting = 0  # watching viewers whose buffer is the player's own figure
         self.rate_measured = 0
@@ -94,10 +99,11 @@ class PolicyCensus:
         self.qoe = Histogram(QOE_BOUNDS)
         self.buffer_s = Histogram(BUFFER_BOUNDS_S)
         self.throughput_bps = Histogram(THROUGHPUT_BOUNDS_BPS)
-        self.fairness_sum = 0.0  # of each watching viewer's group
+        self.fairness_sum = 0.0
+        self._sums = _Sums()
 
     def add(self, viewer: ViewerView, state: State) -> None:
-        self.crowd.add(viewer, state)
+        self._sums.add(viewer, state)
         self.states[state] += 1
         if state in _WATCHING:
             self.reporting += viewer.buffer_reported
@@ -107,21 +113,48 @@ class PolicyCensus:
             self.throughput_bps.observe(viewer.throughput_bps)
 
     @property
-    def fairness(self) -> float:
-        return self.fairness_sum / (self.crowd.watching or 1)
+    def crowd(self) -> Crowd:
+        return self._sums.crowd(self.fairness_sum)
 
 
-@dataclass(frozen=True, slots=True)
-class GroupCensus:
-    view: GroupView
-    policy: str  # `observe` only if none of its viewers is steered
+class GroupCensus(NamedTuple):
     crowd: Crowd
+    name: str
+    policy: str  # `observe` only if none of its viewers is steered
+    price: float
+    overloaded: bool  # even the lowest rungs do not fit, and somebody is there to mind
+    link_use: float
+    peak_bps: float
+
+
+class _Groups(Mapping[str, GroupCensus]):
+    """Keeps plain tuples, which the garbage collector stops tracking.
+
+    Ten thousand objects for each census would soon set off a full collection, which holds up the loop.
+    """
+
+    def __init__(self) -> None:
+        self._rows: dict[str, tuple[Any, ...]] = {}
+
+    def add(self, group: GroupCensus) -> None:
+        self._rows[group.name] = group.crowd + group[1:]
+
+    def __getitem__(self, name: str) -> GroupCensus:
+        row, width = self._rows[name], len(Crowd._fields)
+        return GroupCensus(Crowd(*row[:width]), *row[width:])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
 
 
 @dataclass(frozen=True)
 class Census:
     policies: Mapping[str, PolicyCensus]
     groups: Mapping[str, GroupCensus]
+    sizes: Mapping[str, int]  # each group's viewers
 
 
 class CensusTaker:
@@ -130,7 +163,7 @@ class CensusTaker:
         self._policy_of = policy_of
         self._turns = turns
         self._taking = asyncio.Lock()
-        self._latest = Census({}, {})
+        self._latest = Census({}, {}, {})
         self._good_until_s = float("-inf")
 
     async def census(self) -> Census:
@@ -138,32 +171,34 @@ class CensusTaker:
         async with self._taking:
             if asked_s >= self._good_until_s:
                 began_s = time.thread_time()
-                self._latest = await self._take()
+                policies, groups = {policy: PolicyCensus() for policy in self._policy_of.values()}, _Groups()
+                sizes = {}
+                async for group in self._turns.over(self._count(policies)):
+                    if group is not None:
+                        groups.add(group)
+                        sizes[group.name] = group.crowd.viewers
+                self._latest = Census(policies, groups, sizes)
                 reuse_s = min(_REUSE * (time.thread_time() - began_s), _MAX_REUSE_S)
                 self._good_until_s = time.monotonic() + reuse_s
             return self._latest
 
-    async def _take(self) -> Census:
-        policies = {policy: PolicyCensus() for policy in self._policy_of.values()}
-        groups = {}
-        async for view in self._turns.over(self._controller.groups()):
-            crowd, watching = Crowd(), dict.fromkeys(policies, 0)
-            async for viewer in self._turns.over(self._controller.viewers(time.monotonic(), view.name)):
+    def _count(self, policies: Mapping[str, PolicyCensus]) -> Iterator[GroupCensus | None]:
+        """Adds every viewer to `policies`. Yields each group, and None wherever a turn may end."""
+        for view in self._controller.groups():
+            sums = _Sums()
+            watching: dict[str, int] = {}
+            for viewer in self._controller.viewers(time.monotonic(), view.name):
                 state, policy = state_of(viewer), self._policy_of[viewer.mode]
-                crowd.add(viewer, state)
+                sums.add(viewer, state)
                 policies[policy].add(viewer, state)
-                watching[policy] += state in _WATCHING
-            if not crowd.viewers:  # they left while the census went on
-                continue
+                watching[policy] = watching.get(policy, 0) + (state in _WATCHING)
+                yield None
+            fairness = sums.jain_index()
             for policy, count in watching.items():
-                policies[policy].fairness_sum += count * crowd.fairness
-            policy = OBSERVE if crowd.observed == crowd.viewers else self._policy_of[Mode.STEERED]
+                policies[policy].fairness_sum += count * fairness
+            policy = OBSERVE if watching.keys() == {OBSERVE} else self._policy_of[Mode.STEERED]
+            overloaded = not view.feasible and sums.watching > 0
             policies[policy].groups += 1
-            policies[policy].overloaded_groups += is_overloaded(view, crowd)
-            groups[view.name] = GroupCensus(view, policy, crowd)
-        return Census(policies, groups)
-
-
-def is_overloaded(view: GroupView, crowd: Crowd) -> bool:
-    """Whether even the lowest rungs do not fit, while somebody is there to mind."""
-    return not view.feasible and crowd.watching > 0
+            policies[policy].overloaded_groups += overloaded
+            crowd = sums.crowd(sums.watching * fairness)
+            yield GroupCensus(crowd, view.name, policy, view.price, overloaded, view.link_use, view.peak_bps)

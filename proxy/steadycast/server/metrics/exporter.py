@@ -50,10 +50,9 @@ class Exporter:
         proxy, turns = self._proxy, self._turns
         census = await self._taker.census()
         self._samples.add(census)
-        labelled = self._labels.choose(time.monotonic(), census.groups)
+        labelled = [census.groups[name] for name in self._labels.choose(time.monotonic(), census.sizes)]
         worst = {
-            group.view.name: await groups.worst_viewers(proxy.controller, group.view.name, turns)
-            for group in labelled
+            group.name: await groups.worst_viewers(proxy.controller, group.name, turns) for group in labelled
         }
         families = chain(
             viewers.event_families(self._metrics),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from prometheus_client.core import Metric
 
 from steadycast.control import Controller, ViewerView
-from steadycast.server.metrics.census import GroupCensus, is_overloaded, is_watching
+from steadycast.server.metrics.census import GroupCensus, is_watching
 from steadycast.server.metrics.families import BYTES_PER_BIT, gauge
 from steadycast.server.metrics.turns import Turns
 from steadycast.server.metrics.viewers import MEANS
@@ -26,18 +26,16 @@ class GroupLabels:
     def __init__(self) -> None:
         self._since_s: dict[str, float] = {}
 
-    def choose(self, now_s: float, groups: Mapping[str, GroupCensus]) -> list[GroupCensus]:
+    def choose(self, now_s: float, sizes: Mapping[str, int]) -> list[str]:
         held = self._since_s
         # The half lets a holder win a tie.
-        largest = heapq.nlargest(
-            LABELLED_GROUPS, groups, key=lambda name: groups[name].view.viewers + (name in held) / 2
-        )
+        largest = heapq.nlargest(LABELLED_GROUPS, sizes, key=lambda name: sizes[name] + (name in held) / 2)
         for name in [name for name in held if name not in largest and now_s - held[name] >= LABEL_HOLD_S]:
             del held[name]
         for name in largest:
             if len(held) < LABELLED_GROUPS:
                 held.setdefault(name, now_s)
-        return [groups[name] for name in held if name in groups]
+        return [name for name in held if name in sizes]
 
 
 async def worst_viewers(controller: Controller, group_name: str, turns: Turns) -> list[ViewerView]:
@@ -53,7 +51,7 @@ def group_families(
     groups: Sequence[GroupCensus], worst: Mapping[str, Sequence[ViewerView]]
 ) -> Iterator[Metric]:
     def of(some: Sequence[GroupCensus], name: str, text: str, read: Callable[[GroupCensus], float]) -> Metric:
-        series = {(group.view.name, group.policy): read(group) for group in some}
+        series = {(group.name, group.policy): read(group) for group in some}
         return gauge(f"group_{name}", text, series, ("group", "policy"))
 
     yield of(groups, "viewers", "The group's watching viewers.", lambda group: group.crowd.watching)
@@ -62,36 +60,36 @@ def group_families(
         groups,
         "price_vmaf",
         "The price of link time: VMAF points for all of it.",
-        lambda group: group.view.price,
+        lambda group: group.price,
     )
     yield of(
         groups,
         "link_use_ratio",
         "Share of recent time with a transfer on the link.",
-        lambda group: group.view.link_use,
+        lambda group: group.link_use,
     )
     yield of(
         groups,
         "overloaded",
         "1 if the link cannot carry even the lowest rungs.",
-        lambda group: is_overloaded(group.view, group.crowd),
+        lambda group: group.overloaded,
     )
     yield of(
         groups,
         "peak_rate_bytes_per_second",
         "The rate that a typical viewer would get alone on the link.",
-        lambda group: group.view.peak_bps * BYTES_PER_BIT,
+        lambda group: group.peak_bps * BYTES_PER_BIT,
     )
     watched = [group for group in groups if group.crowd.watching]
     yield of(watched, "fairness_ratio", "Jain's index of mean VMAF.", lambda group: group.crowd.fairness)
     for name, figure, scale, text in MEANS:
-        means = {(group.view.name, group.policy): group.crowd.mean(figure) * scale for group in watched}
+        means = {(group.name, group.policy): getattr(group.crowd, figure) * scale for group in watched}
         yield gauge(f"group_{name}", f"{text}. The mean over the group.", means, ("group", "policy"))
         if figure in _WORST_FIGURES:
             ranked = {
-                (group.view.name, group.policy, str(rank)): getattr(viewer, figure) * scale
+                (group.name, group.policy, str(rank)): getattr(viewer, figure) * scale
                 for group in watched
-                for rank, viewer in enumerate(worst[group.view.name], 1)
+                for rank, viewer in enumerate(worst[group.name], 1)
             }
             yield gauge(
                 f"group_worst_{name}",

@@ -95,12 +95,12 @@ def census_families(census: Census) -> Iterator[Metric]:
         _POLICY,
     )
     for name, figure, scale, text in MEANS:
-        means = {policy: one.crowd.mean(figure) * scale for policy, one in census.policies.items()}
+        means = {policy: getattr(one.crowd, figure) * scale for policy, one in census.policies.items()}
         yield gauge(name, f"{text}. The mean over watching viewers.", means, _POLICY)
     yield gauge(
         "fairness_ratio",
         "Jain's index of mean VMAF within a viewer's group. The mean over watching viewers.",
-        each(lambda one: one.fairness),
+        each(lambda one: one.crowd.fairness),
         _POLICY,
     )
     yield gauge("groups", "Groups with a viewer.", each(lambda one: one.groups), _POLICY)
