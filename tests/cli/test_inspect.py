@@ -87,6 +87,14 @@ def test_a_rung_with_a_bad_init_is_said_to_be_left_out(studio, tmp_path):
     assert found["reason"].endswith("left out: Representation v1: there is no moov box")
 
 
+def test_segments_that_cannot_be_rewritten_are_found_unless_another_rung_stands_in(studio, tmp_path):
+    folder = shutil.copytree(make_stream(studio, "clocks").mpd.parent, tmp_path / "title")
+    for spoilt, outcome in (("v0-*", "switch;cause=aligned"), ("v?-*", "hint;cause=unspliced")):
+        for path in folder.glob(spoilt):
+            path.write_bytes(path.read_bytes().replace(b"tfdt", b"free"))
+        assert outcomes(folder / "manifest.mpd") == [outcome]
+
+
 async def test_another_server_is_asked_only_when_it_is_named_as_an_origin(studio, tmp_path):
     source = make_stream(studio, "clocks").mpd
     async with serve_origin(source.parent) as other, serve_origin(tmp_path) as origin:

@@ -135,7 +135,7 @@ def judge_tracks(tracks: Sequence[Track]) -> Verdict:
     if len(pictures := {track.picture for track in tracks}) > 1:
         return _hint("mixed_pictures", f"the rungs differ in picture format ({'; '.join(sorted(pictures))})")
     aspects = [track.pixel_aspect for track in tracks]
-    if max(aspects) > min(aspects) * _PIXEL_ASPECT_WITHIN:  # browsers keep to the init segment's
+    if max(aspects) > min(aspects) * _PIXEL_ASPECT_WITHIN:  # one init segment would state it for all
         return _hint("mixed_pictures", "the rungs differ in the shape of their pixels")
     if len({track.nal_length_bytes for track in tracks}) > 1:
         return _hint("mixed_codecs", "the rungs differ in the size of NAL length fields")

@@ -1,7 +1,7 @@
 """Reads a set's init segments, indexes and a sample of media, which have the last word on its treatment."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 
 from steadycast.dash.addressing import Locator
@@ -55,9 +55,7 @@ async def probe(one: AdaptationSet, verdict: Verdict, read: Read, thorough: bool
     # x265 makes open groups by default, and ffmpeg's MPDs deny it. Found only while serving, they would keep
     # the first viewers on the rung that they started with.
     if verdict.treatment is Treatment.SWITCH and (thorough or usable[0].family == "hevc"):
-        verdict = (
-            await _sample(one.representations[tracks.index(usable[0])], usable[0], read, thorough) or verdict
-        )
+        verdict = await _sample(one.representations, tracks, read) or verdict
     if errors and verdict.treatment is Treatment.SWITCH:
         verdict = replace(verdict, reason=f"{verdict.reason}; left out: {'; '.join(map(str, errors))}")
     return Findings(one, verdict, tracks, trouble)
@@ -71,21 +69,29 @@ async def _indexed(rung: Representation, read: Read) -> Representation:
     return with_index(rung, await read(rung.index))
 
 
-async def _sample(rung: Representation, track: Track, read: Read, thorough: bool) -> Verdict | None:
-    """What speaks against switching in a segment from the middle. The first one never needs another."""
-    count = rung.segments.count if rung.segments else None
-    if not (rung.segments and count and (locator := rung.segments.locator(count // 2))):
-        return None
-    splicer = Splicer(Conversion(track, track), locator.byte_range[0] if locator.byte_range else 0)
-    try:
-        splicer.feed(await read(locator))
-        splicer.finish()
-    except Mp4Error as error:  # while serving, one bad segment only gives way to another rung's
-        reason = f"a segment of Representation {rung.id} cannot be rewritten: {error}"
-        return Verdict(Treatment.HINT, "unspliced", reason) if thorough else None
-    except SteadycastError:
-        return None
-    return None if splicer.independent else OPEN_GOP
+async def _sample(
+    rungs: Sequence[Representation], tracks: Sequence[Track | None], read: Read
+) -> Verdict | None:
+    """What speaks against switching in a segment from the middle, since the first never needs another.
+
+    The lowest rung whose segment can be rewritten decides.
+    """
+    verdict = None
+    for rung, track in zip(rungs, tracks, strict=True):
+        segments = rung.segments
+        if not (track and segments and segments.count and (locator := segments.locator(segments.count // 2))):
+            continue
+        splicer = Splicer(Conversion(track, track), locator.byte_range[0] if locator.byte_range else 0)
+        try:
+            splicer.feed(await read(locator))
+            splicer.finish()
+        except Mp4Error as error:
+            verdict = Verdict(Treatment.HINT, "unspliced", f"its segments cannot be rewritten: {error}")
+        except SteadycastError:
+            return None
+        else:
+            return None if splicer.independent else OPEN_GOP
+    return verdict
 
 
 async def _track(rung: Representation, read: Read) -> Track | SteadycastError:
