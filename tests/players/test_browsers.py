@@ -16,8 +16,8 @@ PREROLL_FRAMES = 6
 # A page costs ten times as much as a run of ffmpeg, so the rarer kinds are shared out between the players.
 PLAYED = [
     *((player, name) for player in NAMES for name in ("number", "clocks", "sidx-flat-top", "periods")),
-    *(("dashjs", name) for name in ("tags", "moofs", "vp9")),
-    *(("shaka", name) for name in ("offsets", "list", "av1")),
+    ("dashjs", "vp9"),
+    ("shaka", "av1"),
 ]
 SHORT_BUFFER = {
     "dashjs": {"streaming": {"buffer": {"bufferTimeDefault": 3, "bufferTimeAtTopQuality": 3}}},

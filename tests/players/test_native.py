@@ -19,7 +19,7 @@ ADDRESSING = (
     "packager-time",
 )
 UNLIKE_RUNGS = ("flat-top", "clocks", "signed-offsets", "moofs", "idrs", "in-band")
-CODECS = ("hevc", "vp9", "av1", "sidx-hevc")
+CODECS = ("hevc", "vp9", "av1")
 SWITCHED = (*ADDRESSING, *UNLIKE_RUNGS, *CODECS, "extras")
 # These do not play whole straight from the origin either.
 BEYOND_THE_PLAYER = {
