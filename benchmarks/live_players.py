@@ -1,4 +1,4 @@
-"""Four real players on a shared, varying link: through the proxy, and unaided. About 35 minutes.
+"""Four real players on a shared, varying link: through the proxy, and unaided. About 25 minutes.
 
 The origin publishes no table and each proxy starts with an empty store, so it has only what it measures while
 the players play. An argument of `dashjs` or `shaka` runs that player alone.
@@ -9,8 +9,9 @@ import sys
 
 from benchmarks import live_data
 from steadycast.control import ControlSettings
+from steadycast.quality.curve import Source
 from steadycast.replay import Results, Scenario
-from steadycast.replay.live import LiveOptions, replay_live
+from steadycast.replay.live import LiveOptions, play_trials
 
 PLAYERS = ("dashjs", "shaka")
 VIEWERS = 4
@@ -28,7 +29,7 @@ def scenario() -> Scenario:
         link="shared",
         scale=VIEWERS * live_data.RECIPE.ladder[-1].bitrate_bps / live_data.STANDARD_TOP_BPS,
         runs=4,
-        duration_s=240,
+        duration_s=180,
         knowledge="measured",
     )
 
@@ -58,7 +59,19 @@ def report(player: str, results: Results) -> None:
 def main() -> None:
     for player in [name for name in PLAYERS if name in sys.argv[1:]] or PLAYERS:
         policies, options = {"avr": ControlSettings(), player: None}, LiveOptions(player=player)
-        report(player, asyncio.run(replay_live(scenario(), policies, options, live_data.Notes())))
+        played = scenario()
+        outcomes = asyncio.run(play_trials(played, policies, options, live_data.Notes()))
+        report(
+            player, Results(played, {name: [one.sessions for one in runs] for name, runs in outcomes.items()})
+        )
+        counts = {
+            source: sum(
+                sum(one.metrics.values("steadycast_segments_total", source=source)) for one in outcomes["avr"]
+            )
+            for source in Source
+        }
+        shares = (f"{source} {count / sum(counts.values()):.0%}" for source, count in counts.items())
+        print(f"{player}: segments by the source of their curve: {', '.join(shares)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -44,6 +44,5 @@ async def test_complex_video_gets_more_bits_and_qualities_end_closer_than_with_a
             watch(halves, 0, "simple", "first"),
             watch(halves, 1, "complex", "second"),
         )
-    print(joint_simple, joint_complex, split_simple, split_complex)
     assert joint_complex[0] > 1.3 * joint_simple[0]
     assert abs(joint_simple[1] - joint_complex[1]) < split_simple[1] - split_complex[1] - 2
