@@ -19,7 +19,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.quality_accuracy import FOOTAGE, PYRAMID
-from steadycast.quality.calibration import Calibration, against_source, vmaf_from_ssim
+from steadycast.quality.calibration import WORST_TOP, Calibration, against_source, vmaf_from_ssim
 from steadycast.quality.ffmpeg import find_ffmpeg
 from steadycast.quality.process import Runner
 from steadycast.quality.vmaf import Clip, Picture, score_frames
@@ -29,7 +29,6 @@ from steadycast.testbed.packaging import Encoding, Recipe, package
 RATE_FACTORS = {1080: (19, 24, 29, 35), 720: (22, 27, 33), 480: (25, 31), 360: (22, 28, 34), 240: (28, 35)}
 TOP_HEIGHTS = (1080, 720, 360)
 FRAME_COUNT, FRAMES = 24, (7, 16)
-WORST_TOP = 70  # nobody offers a ladder whose best rung is under this
 
 
 class Pair(NamedTuple):

@@ -28,6 +28,7 @@ from steadycast.testbed.packaging import Recipe, package
 TITLES, VIEWERS, SEGMENTS, SEGMENT_S = 10, 100, 600, 2.0
 TURNS, TURN_S, SETTLE_S = 12, 4.0, 0.4
 MOST_RISE = 0.2
+NO_PACING = "control.max_hold_s=0"  # deliberate holds would fill the tail, and hide any rise
 
 
 def make_titles(folder):
@@ -52,7 +53,7 @@ class Arm:
         self.server, self.times_s, self.asked = server, [], 0
         for task in Path(f"/proc/{server.pid}/task").iterdir():  # as deployed: on any core
             os.sched_setaffinity(int(task.name), os.sched_getaffinity(0))
-        urls = [f"{server.url}/{viewer % TITLES}/manifest.mpd" for viewer in range(VIEWERS)]
+        urls = [f"{server.url}/{viewer % TITLES}/manifest.mpd?max_height=540" for viewer in range(VIEWERS)]
         self.paths = [bench_servers.segment_path(bench_servers.fetch(url)) for url in urls]
 
     async def ask(self, session, counted):
@@ -97,7 +98,7 @@ def main():
         origin = stack.enter_context(bench_servers.origin(folder))
         store = "measure.store_mb=256", f"measure.store_dir={folder / 'store'}"
         off, on = (
-            Arm(stack.enter_context(bench_servers.steadycast(origin, *settings, process_group=0)))
+            Arm(stack.enter_context(bench_servers.steadycast(origin, NO_PACING, *settings, process_group=0)))
             for settings in (["measure.enabled=false"], store)
         )
         asyncio.run(compare([off, on]))

@@ -64,7 +64,7 @@ async def test_curves_are_measured_shared_kept_over_a_restart_and_dropped_when_t
         )
         await watch_until(thorough(shared), shared)
         assert curves.curve(1).quality[1] > curves.curve(3).quality[1] + 20
-        assert catalog.segments_by_source() == {"prior": 0, "model": 1, "measured": 3, "table": 0}
+        assert curves.segments_by_source() == {"prior": 0, "model": 1, "measured": 3, "table": 0}
         assert (
             min(catalog.stats.cpu_s, catalog.stats.store_bytes) > 0 and catalog.stats.segments_measured >= 3
         )

@@ -25,6 +25,8 @@ class Calibration:
     ssim_pixel_power: float = 0.316
 
 
+# The fit covers no worse top rungs. A lower estimate mostly means sharp graphics, which suffer from scaling.
+WORST_TOP = 70.0
 _LEAST_LOSS = 0.01
 _NEAREST_RATIO = 1.25  # rungs closer in size than this say nothing more about how quality grows with size
 _TRUST_POWER = 3  # the weight of a rung's estimate falls as this power of its size ratio
@@ -58,7 +60,7 @@ def against_source(
         )
         total += log_top_loss / ratio**_TRUST_POWER
         weights += 1 / ratio**_TRUST_POWER
-    top = 100 * math.exp(-math.exp(total / weights))
+    top = max(100 * math.exp(-math.exp(total / weights)), WORST_TOP)
     kept = 1 - c.inherited_share * (1 - top / 100)
     scores = [min(max(vmaf * kept, 0.0), 100.0) for vmaf in against_top]
     return [*scores, max(top, *scores)]

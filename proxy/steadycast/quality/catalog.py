@@ -21,7 +21,6 @@ from typing import TypeVar
 
 from steadycast.errors import SteadycastError
 from steadycast.quality.budget import Cost
-from steadycast.quality.curve import Source
 from steadycast.quality.ffmpeg import NoFfmpegError, find_ffmpeg
 from steadycast.quality.measurer import Measurer
 from steadycast.quality.media import Media
@@ -93,7 +92,7 @@ class Catalog:
             stored = await self._on_disk(lambda store: store.load_table(media.mpd_url))
             if stored is not None:
                 await self._offer_table(curves, media, stored, f"the stored table of {media.key}")
-        if title.storable and curves.segments_by_source()[Source.TABLE] != media.segment_count:
+        if title.storable and not curves.complete:
             curves.restore(await self._on_disk(lambda store: store.load(media, _RESTORED_AT_ONCE)) or ())
         self._titles[curves] = title
         if media.encrypted or media.private:
@@ -109,11 +108,6 @@ class Catalog:
     def close_title(self, curves: TitleCurves) -> None:
         self._titles.pop(curves, None)
         self._scheduler.remove(curves)
-
-    def segments_by_source(self) -> dict[Source, int]:
-        """Over all open titles. Each title's own count is its `segments_by_source()`."""
-        counts = [curves.segments_by_source() for curves in self._titles]
-        return {source: sum(count[source] for count in counts) for source in Source}
 
     async def run(self) -> None:
         """Measures until it is cancelled, and leaves no process behind."""

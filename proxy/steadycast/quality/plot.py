@@ -1,5 +1,6 @@
 """Draws a table's ladders: quality over time, and every segment's curve."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -46,7 +47,7 @@ def _draw(ladder: Ladder, over_time: Axes, by_rate: Axes) -> None:
         over_time.stairs(quality[at], edges_s, baseline=None, color=colours[at], linewidth=1.6)
         by_rate.scatter(kbps[at, some], quality[at, some], color=colours[at], s=14, label=label, zorder=2)
     heading = printable(f"Period {ladder.period or 0}: {ladder.method}")
-    over_time.set_title(heading if len(heading) < 95 else heading[:92] + "...", loc="left", fontsize=9)
+    over_time.set_title(textwrap.fill(heading, 75, max_lines=2), loc="left", fontsize=9)
     over_time.set(xlabel="Time (s)", ylabel="VMAF", xlim=(0, edges_s[-1]), ylim=(0, 102))
     by_rate.set_title("Each line is one segment's curve", loc="left", fontsize=9)
     by_rate.set_xlabel("Segment's bitrate (kbit/s)")

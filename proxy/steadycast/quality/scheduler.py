@@ -133,7 +133,7 @@ class Scheduler:
         watched = []
         for title, demand in self._demand.items():
             demand.catch_up(title, now_s)
-            if demand.viewers and demand.resting_until_s <= now_s:
+            if demand.viewers and demand.resting_until_s <= now_s and not title.complete:
                 watched.append((title, demand))
         watched.sort(key=lambda pair: -pair[1].viewers)
         offers = []

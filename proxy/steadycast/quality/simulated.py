@@ -36,16 +36,17 @@ _FRAME_RATE = 30  # tables do not state one, and this is that of the public tabl
 _ORIGIN_BPS = 1e9
 _ORIGIN_RTT_S = 0.01
 
-# CPU seconds on one core of an AMD EPYC.
-_START_S = 0.1
-_DECODE_S_PER_PIXEL = 1.1e-9
+# CPU seconds on one virtual core of a busy AMD EPYC.
+_START_S = 0.32
+_DECODE_S_PER_PIXEL = 1.5e-9
 _DECODE_S_PER_BYTE = 1e-7
-_SCORE_S_PER_PIXEL = 4.1e-8
+_SCORE_S_PER_PIXEL = 4.5e-8
 
-# Standard deviations in VMAF. All rungs are scored on the same frames, so most of their error is shared.
-SAMPLING_ERROR = {Effort.GLANCE: 4.1, Effort.PROBE: 2.7, Effort.SAMPLE: 1.6}
+# Standard deviations in VMAF, rounded up for footage with more cuts than the benchmark's.
+# All rungs are scored on the same frames, so most of their error is shared.
+SAMPLING_ERROR = {Effort.GLANCE: 3.5, Effort.PROBE: 2.4, Effort.SAMPLE: 1.6}
 _SHARED_VARIANCE = 0.6
-_TOP_BIAS = 3.5  # the estimate of the top rung's own score errs alike all through a title
+_TOP_BIAS = 3.0  # the estimate of the top rung's own score errs alike all through a title
 
 
 def cpu_s(rungs: Sequence[Rung], size_bytes: Sequence[float], frame_count: int, effort: Effort) -> float:

@@ -62,6 +62,11 @@ class TitleCurves:
         count = self.layout.segment_count
         return segment >= 0 and (count is None or segment < count)
 
+    @property
+    def complete(self) -> bool:
+        """Whether a table leaves nothing to measure."""
+        return self._whole_in_table == self.layout.segment_count
+
     def effort(self, segment: int) -> int:
         """How well the segment is known: an `Effort`, or 0."""
         if self._in_table(segment):
