@@ -157,10 +157,19 @@ async def test_a_segment_that_no_rung_has_is_404(rig):
 async def test_segments_that_cannot_be_rewritten_pass_through_and_later_viewers_get_hints(rig):
     for rung in range(3):
         rig.origin.files[f"seg-{rung}-1.m4s"] = b"not MP4 at all %d" % rung
-    reply = await rig.get((await rig.join())(1))
+    url = await rig.join()
+    reply = await rig.get(url(1))
     assert (reply.status, reply.body) == (200, b"not MP4 at all 2")
     assert rig.tally.fallbacks["unspliced"] == 1
     assert (await rig.get("/manifest.mpd")).headers["Steadycast-Treatment"] == "hint;cause=unspliced"
+    await rig.get(url(2))
+    assert (await rig.get("/manifest.mpd")).headers["Steadycast-Treatment"].startswith("switch")
+
+
+async def test_one_viewer_cannot_turn_switching_off_by_asking_for_another_file(rig):
+    reply = await rig.get((await rig.join())(1).replace("seg-2-1.m4s", "manifest.mpd"))
+    assert reply.body == rig.origin.files["manifest.mpd"]
+    assert (await rig.get("/manifest.mpd")).headers["Steadycast-Treatment"].startswith("switch")
 
 
 async def test_a_slow_segment_is_streamed_before_the_origin_has_finished(rig):

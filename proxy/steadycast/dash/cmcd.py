@@ -1,8 +1,8 @@
 """What players report (CMCD, CTA-5004 versions 1 and 2), and the hint sent back (CMSD, CTA-5006)."""
 
 import re
-from dataclasses import dataclass
 from decimal import Decimal
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import http_sf
@@ -13,12 +13,11 @@ _MAX_BUFFER_MS = 86_400_000
 _MAX_THROUGHPUT_KBPS = 100_000_000
 
 # Members are split here and parsed one by one, so a bad one costs only itself and unused ones cost nothing.
-_MEMBER = re.compile(r'(?:^|,)\s*([\w.*-]*)((?:[^,"]|"(?:[^"\\]|\\.)*+"?)*+)')
+_MEMBER = re.compile(r'(?:^|,)\s*([\w.*-]*)((?:[^,"]++|"(?:[^"\\]|\\.)*+"?)*+)')
 _USED = frozenset(("bl", "mtp", "bs", "su", "sid"))
 
 
-@dataclass(frozen=True, slots=True)
-class Cmcd:
+class Cmcd(NamedTuple):
     buffer_s: float | None = None
     throughput_bps: float | None = None
     starved: bool = False
@@ -28,25 +27,32 @@ class Cmcd:
 
 def split_query(query: str) -> tuple[str, str]:
     """The query without its CMCD parameter and otherwise byte for byte, and that parameter's text."""
-    parameters = query.split("&")
-    kept = [parameter for parameter in parameters if not parameter.startswith("CMCD=")]
-    found = [parameter[5:] for parameter in parameters if parameter.startswith("CMCD=")]
+    kept, found = [], []
+    for parameter in query.split("&"):
+        if parameter.startswith("CMCD="):
+            found.append(parameter[5:])
+        else:
+            kept.append(parameter)
     # Nearly all the escapes are these two, and `unquote` is slow.
-    return "&".join(kept), unquote(",".join(found).replace("%3D", "=").replace("%2C", ","))
+    text = ",".join(found).replace("%3D", "=").replace("%2C", ",")
+    return "&".join(kept), unquote(text) if "%" in text else text
 
 
 def parse_cmcd(text: str) -> Cmcd:
     """Never raises: whatever is malformed or out of range counts as not reported."""
-    values = {key: _value(key, rest) for key, rest in _MEMBER.findall(text[:_MAX_CHARACTERS]) if key in _USED}
+    values = {}
+    for key, rest in _MEMBER.findall(text[:_MAX_CHARACTERS]):
+        if key in _USED:
+            values[key] = _value(key, rest)
     buffer_ms = _video_number(values.get("bl"), _MAX_BUFFER_MS)
     throughput_kbps = _video_number(values.get("mtp"), _MAX_THROUGHPUT_KBPS)
     session_id = values.get("sid")
     return Cmcd(
-        buffer_s=None if buffer_ms is None else buffer_ms / 1000,
-        throughput_bps=throughput_kbps * 1000 if throughput_kbps else None,
-        starved=values.get("bs") is True,
-        startup=values.get("su") is True,
-        session_id=session_id[:64] if isinstance(session_id, str) else "",
+        None if buffer_ms is None else buffer_ms / 1000,
+        throughput_kbps * 1000 if throughput_kbps else None,
+        values.get("bs") is True,
+        values.get("su") is True,
+        session_id[:64] if isinstance(session_id, str) else "",
     )
 
 
@@ -67,6 +73,8 @@ def _value(key: str, rest: str) -> object:
 
 def _video_number(value: object, most: int) -> float | None:
     """A number, or from a version 2 list the entry marked as video, else an unmarked one."""
+    if type(value) is int:
+        return value if 0 <= value <= most else None
     if isinstance(value, list):
         marked = [number for number, marks in value if "v" in marks or "av" in marks]
         value = next(iter(marked + [number for number, marks in value if not marks]), None)

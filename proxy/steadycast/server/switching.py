@@ -200,18 +200,20 @@ class Switching:
                 )
                 queue, last = [last, rung], None
                 continue
-            for bad, why in failed.items():
+            if ladder.demoted and ladder.demoted.cause == "unspliced":
+                ladder.demoted = None
+            for bad, fault in failed.items():
                 binding.avoided[bad] = time.monotonic() + _AVOID_S
                 self._tally.fallback(
-                    "rung_failed", f"{ladder.mpd_url}: Representation {ladder.rungs[bad].id}: {why}"
+                    "rung_failed", f"{ladder.mpd_url}: Representation {ladder.rungs[bad].id}: {fault}"
                 )
             return rung, copy, body
         reason = failed.get(spot.rung) or OriginError("there is no such segment", 404)
         if isinstance(reason, OriginError) and not reason.elsewhere:
             raise reason
-        ladder.demoted = Verdict(
-            Treatment.HINT, "unspliced", f"its segments could not be rewritten: {reason}"
-        )
+        if spot.time_s is not None:  # else anyone could turn switching off, by asking for some other file
+            why = f"its segments could not be rewritten: {reason}"
+            ladder.demoted = ladder.demoted or Verdict(Treatment.HINT, "unspliced", why)
         raise NoRungError(str(reason))
 
     async def _load(self, exchange: Exchange, copy: Copy, live: bool, whole: bool) -> _Body:
