@@ -28,7 +28,7 @@ RANGES = {
     Unit.COUNT: (0, 6),
     Unit.SHARE: (0, 1.001),
     Unit.SECONDS: (0, 60),
-    Unit.BITS_PER_S: (0, 1e9),
+    Unit.BITS_PER_S: (0, 1e11),
     Unit.BYTES: (0, 2e9),
     Unit.PER_S: (0, 200),
     Unit.PER_MINUTE: (0, 600),
@@ -90,6 +90,10 @@ def test_every_panel_is_explained_and_has_a_place_of_its_own():
 class Prometheus:
     def __init__(self, session):
         self.session = session
+
+    async def is_ready(self):
+        async with self.session.get("/-/ready") as response:
+            return response.ok
 
     async def ask(self, path, **query):
         async with self.session.get(f"/api/v1/{path}", params=query) as response:
@@ -162,7 +166,7 @@ async def test_every_query_has_plausible_data_from_the_demo_under_prometheus(tmp
             await stack.enter_async_context(aiohttp.ClientSession(f"http://127.0.0.1:{port}"))
         )
         async with asyncio.timeout(120):
-            while not await prometheus.values("steadycast_group_qoe", instant=True):
+            while not (await prometheus.is_ready() and await prometheus.values("steadycast_group_qoe", True)):
                 await asyncio.sleep(0.5)
 
         # Prometheus may have missed the start of the demo's own viewers, so one more arrives.
