@@ -1,10 +1,11 @@
 """How much background measuring, at its default budget, adds to the 99th percentile of response time.
 
-    python -m benchmarks.quality_latency
+    python -m benchmarks.quality_latency [QUERY]
 
 Two proxies, one measuring and one not, take turns of a few seconds; the other and its ffmpegs are stopped
 meanwhile, so both meet the same noise. There is always more 1080p video to measure than the budget allows.
-Target: a rise of under 20%. It needs Linux and nginx, and takes two minutes.
+Target: a rise of under 20%. It needs Linux and nginx, and takes two minutes. Viewers get the top rung, unless
+a query such as `?max_height=540` caps them.
 """
 
 import asyncio
@@ -28,6 +29,7 @@ from steadycast.testbed.packaging import Recipe, package
 TITLES, VIEWERS, SEGMENTS, SEGMENT_S = 10, 100, 600, 2.0
 TURNS, TURN_S, SETTLE_S = 12, 4.0, 0.4
 MOST_RISE = 0.2
+QUERY = "".join(sys.argv[1:2])
 NO_PACING = "control.max_hold_s=0"  # deliberate holds would fill the tail, and hide any rise
 
 
@@ -53,7 +55,7 @@ class Arm:
         self.server, self.times_s, self.asked = server, [], 0
         for task in Path(f"/proc/{server.pid}/task").iterdir():  # as deployed: on any core
             os.sched_setaffinity(int(task.name), os.sched_getaffinity(0))
-        urls = [f"{server.url}/{viewer % TITLES}/manifest.mpd?max_height=540" for viewer in range(VIEWERS)]
+        urls = [f"{server.url}/{viewer % TITLES}/manifest.mpd{QUERY}" for viewer in range(VIEWERS)]
         self.paths = [bench_servers.segment_path(bench_servers.fetch(url)) for url in urls]
 
     async def ask(self, session, counted):

@@ -47,6 +47,19 @@ def test_the_version_grows_whenever_a_curve_changes():
         assert title.version > version or before == [title.curve(at) for at in range(30)]
 
 
+def test_a_gradual_update_ends_where_an_immediate_one_does():
+    slow, quick = TitleCurves(FakeMedia()), TitleCurves(FakeMedia())
+    before = [slow.curve(at) for at in range(100)]
+    slow.observe(50, seen(), gradually=True)
+    quick.observe(50, seen())
+    assert slow.curve(50).quality == seen().quality and slow.curve(10) is before[10]
+    version, steps = slow.version, 0
+    while slow.refresh(10):
+        steps += 1
+    assert steps >= 9 and slow.version > version
+    assert all(slow.curve(at).quality == quick.curve(at).quality for at in range(100))
+
+
 def test_a_probe_of_one_rung_moves_the_others_and_gives_way_to_a_better_measurement():
     title = TitleCurves(FakeMedia())
     probe = seen((None, 35, None, 90), (None, SIZES[1], None, SIZES[3]), Effort.PROBE)

@@ -34,6 +34,8 @@ from steadycast.quality.title import TitleCurves
 
 _log = logging.getLogger(__name__)
 
+_BREATH_S = 0.003  # between steps of work on the event loop, each well under a millisecond
+_CURVES_A_STEP = 4
 _GIVE_UP_AFTER = 3  # failures of ffmpeg in a row
 _RESTORED_AT_ONCE = 512  # measurements; the rest are read from the store as viewers near them
 
@@ -79,6 +81,8 @@ class Catalog:
         self._scheduler = Scheduler(settings)
         self._titles: dict[TitleCurves, _Title] = {}
         self._store = Store(settings.store_folder, settings.store_mb * 1e6) if settings.store_mb else None
+        self._deciding = asyncio.Lock()
+        self._moved: asyncio.Queue[TitleCurves] = asyncio.Queue()
         # One thread, so that a title is forgotten before its new measurements are saved.
         self._disk = ThreadPoolExecutor(1, "steadycast-store")
 
@@ -129,6 +133,7 @@ class Catalog:
             _log.warning("%s has no libvmaf, so VMAF is estimated from SSIM, less accurately", ffmpeg.path)
         limits = Limits(self.settings.timeout_s, self.settings.memory_mb, self.settings.low_priority)
         async with asyncio.TaskGroup() as workers:
+            workers.create_task(self._refresh_forever())
             for _ in range(min(self._scheduler.budget.workers, os.cpu_count() or 1)):
                 workers.create_task(self._work(Measurer(ffmpeg, limits)))
 
@@ -136,7 +141,7 @@ class Catalog:
         async with measurer:
             while True:
                 try:
-                    job = self._scheduler.next_job(self._clock())
+                    job = await self._next_job()
                     if job is not None:
                         await self._do(job, measurer)
                         continue
@@ -144,6 +149,32 @@ class Catalog:
                     _log.exception("measuring failed unexpectedly")
                     self.stats.failures[Cause.OTHER] += 1
                 await asyncio.sleep(max(self._scheduler.budget.wait_s(self._clock()), IDLE_POLL_S))
+
+    async def _next_job(self) -> Job | None:
+        async with self._deciding:
+            steps = self._scheduler.decide(self._clock())
+            while True:
+                try:
+                    next(steps)
+                except StopIteration as end:
+                    job: Job | None = end.value
+                    return job
+                await asyncio.sleep(_BREATH_S)
+
+    async def _refresh_forever(self) -> None:
+        """A measurement can move hundreds of curves. Made all at once, they would hold up responses."""
+        while True:
+            curves = await self._moved.get()
+            try:
+                while curves in self._titles and curves.refresh(_CURVES_A_STEP):
+                    await asyncio.sleep(_BREATH_S)
+            except Exception:
+                _log.exception("updating curves failed unexpectedly")
+                self.stats.failures[Cause.OTHER] += 1
+
+    def _observe(self, job: Job, observation: Observation) -> None:
+        job.title.observe(job.segment, observation, gradually=True)
+        self._moved.put_nowait(job.title)
 
     async def _do(self, job: Job, measurer: Measurer) -> None:
         title, cpu_before_s = self._titles[job.title], measurer.cpu_s
@@ -181,7 +212,7 @@ class Catalog:
         if job.title.conflict(job.segment, stored.size_bytes):
             self._on_disk_later(lambda store: store.forget(title.media))
             return False
-        job.title.observe(job.segment, stored)
+        self._observe(job, stored)
         return True
 
     async def _fetch(self, job: Job, media: Media, fetched: dict[int, tuple[bytes, bytes]]) -> None:
@@ -200,7 +231,7 @@ class Catalog:
 
     async def _accept(self, job: Job, title: _Title, observation: Observation) -> None:
         title.ffmpeg_failures = 0
-        job.title.observe(job.segment, observation)
+        self._observe(job, observation)
         self.stats.segments_measured += 1
         if title.storable:
             await self._on_disk(lambda store: store.save(title.media, job.segment, observation))

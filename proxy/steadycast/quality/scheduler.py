@@ -1,6 +1,7 @@
 """Decides what to measure next: popular titles, near segments. No I/O, and time is an argument."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -123,11 +124,18 @@ class Scheduler:
     def remove(self, title: TitleCurves) -> None:
         self._demand.pop(title, None)
 
-    def __contains__(self, title: TitleCurves) -> bool:
-        return title in self._demand
-
     def next_job(self, now_s: float) -> Job | None:
         """None if the budget is spent or nothing is worth measuring."""
+        steps = self.decide(now_s)
+        while True:
+            try:
+                next(steps)
+            except StopIteration as end:
+                job: Job | None = end.value
+                return job
+
+    def decide(self, now_s: float) -> Generator[None, None, Job | None]:
+        """`next_job` in short steps, between which an event loop can serve viewers. One at a time."""
         if self.budget.wait_s(now_s) > 0:
             return None
         watched = []
@@ -138,10 +146,13 @@ class Scheduler:
         watched.sort(key=lambda pair: -pair[1].viewers)
         offers = []
         for title, demand in watched:
-            if offer := demand.best(title, now_s):
+            if demand.candidates is None:
+                yield
+            if demand.places and (offer := demand.best(title, now_s)):
                 offers.append((offer, title, demand))
                 if len(offers) == _TITLES_COMPARED:
                     break
+        offers = [item for item in offers if item[1] in self._demand]
         if not offers:
             return None
         (_, segment, effort), title, demand = max(offers, key=lambda item: item[0][0])

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
+from time import sleep
 from typing import NamedTuple
 
 from steadycast.dash.boxes import boxes, make_box, need, unpack
@@ -47,6 +48,11 @@ def thin(init: bytes, media: bytes, frames: Sequence[int], frame_rate: Fraction)
         return media
 
 
+def _give_way() -> None:
+    """This runs in a thread of the proxy, whose event loop must not wait for the interpreter's lock."""
+    sleep(0)
+
+
 def _read(media: bytes, track: Track) -> list[_Sample]:
     bare = replace(track, parameter_sets=b"")
     samples: list[_Sample] = []
@@ -65,6 +71,7 @@ def _read(media: bytes, track: Track) -> list[_Sample]:
         ):
             samples.append(_Sample(time, time + offset, duration, flags, memoryview(media)[at : at + size]))
             time, at = time + duration, at + size
+            _give_way()
             if len(samples) > _MOST_SAMPLES:
                 raise Mp4Error("the segment has too many samples to thin")
     if not samples:
@@ -103,6 +110,7 @@ def _spare(samples: list[_Sample], track: Track) -> list[bool]:
 
 
 def _nal_headers(data: memoryview, length_bytes: int) -> Iterator[tuple[int, int]]:
+    _give_way()
     at = 0
     for _ in range(_MOST_UNITS):
         size, at = int.from_bytes(data[at : at + length_bytes]), at + length_bytes

@@ -18,6 +18,7 @@ _KEPT_REQUESTS = 2048  # between two looks by the scheduler
 _FIT_SEGMENTS = 64  # enough for the title's mean, and few enough to fit in under a millisecond
 _REFIT_GROWTH = 0.3  # a refit changes every curve, so wait until there is this much more to go on
 _NOTICEABLE_SIZE = 0.1  # a true size closer than this to the estimate leaves the curve as it is
+_NOTICEABLE_QUALITY = 0.5
 _DURATION_TOLERANCE = 0.1
 
 _Value = TypeVar("_Value")
@@ -38,6 +39,7 @@ class TitleCurves:
         self.model = CurveModel(self.rungs)
         self._on_change = on_change
         self._curves: dict[int, Curve] = {}
+        self._stale: list[int] = []
         self._reset()
 
     def _reset(self) -> None:
@@ -114,8 +116,8 @@ class TitleCurves:
                 self._keep(segment, observation)
         self._refit()
 
-    def observe(self, segment: int, observation: Observation) -> None:
-        """Takes a fresh measurement."""
+    def observe(self, segment: int, observation: Observation, *, gradually: bool = False) -> None:
+        """Takes a fresh measurement. If `gradually`, the other curves that it moves wait for `refresh`."""
         if cause := self.conflict(segment, observation.size_bytes):
             self._content_changed(cause)
         if observation.effort < self.effort(segment) or self._in_table(segment):
@@ -123,11 +125,27 @@ class TitleCurves:
         self._keep(segment, observation)
         self._news_of_quality += 1
         if self._news_of_quality > _REFIT_GROWTH * min(len(self._measured), 4 * _FIT_SEGMENTS):
-            self._refit()
-        else:
-            for near in range(segment - REACH, segment + REACH + 1):
-                self._curves.pop(near, None)
-            self.version += 1
+            self._fit()
+            self._stale = list(self._curves)
+        self._stale += range(segment - REACH, segment + REACH + 1)
+        self._curves.pop(segment, None)
+        self.version += 1
+        if not gradually:
+            for stale in self._stale:
+                self._curves.pop(stale, None)
+            self._stale.clear()
+
+    def refresh(self, budget: int) -> bool:
+        """Brings up to `budget` curves up to date, newest first. Returns whether there are more."""
+        while self._stale and budget:
+            segment = self._stale.pop()
+            if old := self._curves.get(segment):
+                budget -= 1
+                if (new := self._build(segment)) and _alike(old, new):
+                    self._curves[segment] = old  # and the controller keeps what it has derived from it
+                else:
+                    self.version += 1
+        return bool(self._stale)
 
     def conflict(self, segment: int, sizes: Sequence[float | None]) -> str | None:
         """Why these cannot be the segment's sizes, given what is known."""
@@ -170,6 +188,12 @@ class TitleCurves:
             self.version += 1
 
     def _refit(self) -> None:
+        self._fit()
+        self._curves.clear()
+        self._stale.clear()
+        self.version += 1
+
+    def _fit(self) -> None:
         """Learns the title's usual sizes and mean curve from a bounded number of segments."""
         listed = _spread(range(self.layout.segment_count or 0))
         self._usual_bytes_per_s = self._fit_sizes({*listed, *_spread(list(self._sizes))})
@@ -179,8 +203,6 @@ class TitleCurves:
         self._informed = bool(evidence)
         self._plain_quality = tuple(self.model.predict(0, 0.0, ()))
         self._news_of_quality = self._news_of_size = 0
-        self._curves.clear()
-        self.version += 1
 
     def _fit_sizes(self, segments: Iterable[int]) -> list[float]:
         """Declared bitrates are often peaks. A rung with few known sizes follows the others."""
@@ -274,6 +296,16 @@ class TitleCurves:
 
     def _duration_s(self, segment: int) -> float:
         return max(self.layout.duration_s(segment), 1e-3)
+
+
+def _alike(old: Curve, new: Curve) -> bool:
+    return (
+        old.source is new.source
+        and all(abs(a - b) < _NOTICEABLE_QUALITY for a, b in zip(old.quality, new.quality, strict=True))
+        and all(
+            abs(a / b - 1) < _NOTICEABLE_SIZE / 4 for a, b in zip(old.size_bytes, new.size_bytes, strict=True)
+        )
+    )
 
 
 def _spread(segments: Sequence[int]) -> Sequence[int]:
