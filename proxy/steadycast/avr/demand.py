@@ -122,16 +122,17 @@ class LadderDemand(Demand):
         if not self.gain.utility.linear:
             return super().excess_over(budget)
         slope, rise, free_fill = self._pieces.slope, self._pieces.rise.ravel(), self._free_fill.ravel()
-        cost, give = (slope * self._per_rate).ravel(), (slope * self._give).ravel()
-        fall, wanted, fill = cost * give, np.empty_like(cost), np.empty_like(cost)
+        block = np.empty((5, *slope.shape))
+        np.multiply(slope, self._per_rate, out=block[0])
+        np.multiply(slope, self._give, out=block[1])
+        cost, give, fall, wanted, fill = block.reshape(5, -1)
+        np.multiply(cost, give, out=fall)
         spare = budget - float(self.floor_share.sum())
 
         def excess(price: float) -> tuple[float, float]:
             np.add(np.multiply(give, -price, out=wanted), free_fill, out=wanted)
             np.maximum(np.minimum(wanted, rise, out=fill), 0.0, out=fill)
-            # einsum, since a long dot product would wake BLAS's threads.
-            share = float(np.einsum("i,i", fill, cost))
-            return share - spare, -float(np.einsum("i,i", np.equal(fill, wanted, out=wanted), fall))
+            return float(fill.dot(cost)) - spare, -float(fall.dot(fill == wanted))
 
         return excess
 

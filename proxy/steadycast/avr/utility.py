@@ -75,7 +75,7 @@ class Utility:
     def reward_slope(self, r: Floats) -> Floats:
         """(U^R)′(r)."""
         if self.linear:
-            return self.weight * np.ones_like(r)
+            return np.full(np.shape(r), self.weight)
         return self.weight * (r + self.shift) ** -self.fairness
 
     def reward_curvature(self, r: Floats) -> Floats:
