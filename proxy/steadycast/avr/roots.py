@@ -1,7 +1,7 @@
 """Safeguarded Newton search for the roots of falling functions."""
 
 from collections.abc import Callable
-from math import sqrt
+from math import exp, sqrt
 
 import numpy as np
 
@@ -57,6 +57,9 @@ def falling_root(
         if abs(value) <= tolerance or high - low <= 1e-15 * high:
             break
         target = x + value / max(-slope, 1e-200)
+        if 0.05 * x < abs(target - x) < x:
+            # Far from the root, load is nearer a straight line in the price's logarithm.
+            target = x * exp(target / x - 1)
         if target <= 0 and not low and not zero_tried:
             target, zero_tried = 0.0, True
         elif not (low < target < high and 2 * abs(target - x) <= earlier_step):

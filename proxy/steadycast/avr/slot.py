@@ -12,6 +12,9 @@ from steadycast.avr.demand import Demand, Gain, LadderDemand, SmoothDemand, clea
 from steadycast.avr.general import gradient, solve_convex
 from steadycast.avr.utility import Utility
 
+# The link is filled to within this share of its time.
+_TOLERANCE = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
@@ -79,7 +82,9 @@ def optavr(
         floor_cost = top_cost = gradient(constraint, reward, floor, top)
     else:
         demand = _demand(gain, constraint, least)
-        prices, fit = clearing_prices(demand, np.zeros(viewers, np.intp), np.array([1 - constraint.reserved]))
+        prices, fit = clearing_prices(
+            demand, np.zeros(viewers, np.intp), np.array([1 - constraint.reserved]), tolerance=_TOLERANCE
+        )
         price, fits = float(prices[0]), bool(fit[0])
         top, floor_cost, top_cost = demand.top, demand.floor_cost, demand.top_cost
         reward = np.minimum(demand.rewards(price), top) if fits else floor

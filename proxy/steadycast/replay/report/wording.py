@@ -19,7 +19,7 @@ def headline(results: Results) -> str:
     scenario = results.scenario
     return (
         f"{counted(scenario.viewers, 'viewer')} on {_LINKS[scenario.link]}, "
-        f"{counted(scenario.runs, f'{results.method} run')} of {scenario.duration_s:g} s, "
+        f"{counted(scenario.runs, 'run')} of {scenario.duration_s:g} s ({results.method}), "
         f"{counted(len(scenario.traces), 'trace')} × {scenario.trace_scale:g}, "
         f"{counted(len(scenario.titles), 'title')}, {scenario.buffer_s:g} s buffer"
     )
