@@ -3,7 +3,7 @@
     python -m benchmarks.quality_knowledge
 
 Target: at the default budget, `measured` keeps at least 80% of the QoE that `exact` gains over `prior`. It is
-the standard scenario of `benchmarks.headline`, on the traces and titles that nothing was tuned on. It needs
+the standard scenario of `benchmarks.headline`, on its held-out traces and titles. It needs
 the public data, and about six minutes of CPU time.
 """
 
