@@ -102,6 +102,25 @@ def test_a_stall_lasts_through_an_abandoned_download_and_its_retry(controller, f
     assert (view.stalls, view.stall_s) == (1, pytest.approx(3.5, abs=0.15))
 
 
+def test_a_report_shows_that_a_stall_ended_later_than_the_last_acknowledgement(controller, listener, full):
+    fetch(controller, *full, 14, 20.5, 11)
+    controller.report(32.5, full[0], Report(buffer_s=2.0))  # a second on, and nothing has been played
+    assert sum(listener.heard["stalled"]) == controller.view(32.5, full[0]).stall_s == 4
+    controller.report(33, full[0], Report(buffer_s=30.0))
+    assert sum(listener.heard["stalled"]) == 4
+
+
+def test_a_retry_with_a_stale_report_and_a_late_hang_up_do_not_end_a_stall(controller, full):
+    viewer, curves = full
+    controller.report(20.5, viewer, Report(buffer_s=8.0))
+    first = controller.begin(20.5, viewer, 1e6, curves, 14, 6)
+    controller.report(30, viewer, Report(buffer_s=8.0))
+    retry = controller.begin(30, viewer, 1e5, curves, 14, 0)
+    controller.abandoned(31, first, 1000, 10.5)
+    controller.delivered(34, retry, 4)
+    assert controller.view(34, viewer).stall_s == pytest.approx(5.5)
+
+
 def test_a_pause_is_no_stall_and_keeps_the_buffer(controller, full):
     assert controller.view(50, full[0]).paused
     decision = fetch(controller, *full, 14, 50, 1)

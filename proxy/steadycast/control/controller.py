@@ -92,8 +92,12 @@ class Controller:
         playback = viewer.playback
         self._play(now_s, viewer)
         playback.said_paused = paused
-        if buffer_s is not None and 0 <= buffer_s <= _MAX_BUFFER_S:
-            playback.said(now_s, buffer_s)
+        if (
+            buffer_s is not None
+            and 0 <= buffer_s <= _MAX_BUFFER_S
+            and (late_s := playback.said(now_s, buffer_s))
+        ):
+            self._observer.stalled(viewer, late_s, True)
         if throughput_bps is not None and 0 < throughput_bps <= _MAX_RATE_BPS:
             viewer.reported_bps = throughput_bps
         if starved and playback.playing and playback.stalls == viewer.stalls_at_report and not startup:
@@ -212,7 +216,8 @@ class Controller:
             return
         self._close(now_s, transfer, acked_bytes, busy_s, 0.0)
         viewer = transfer.viewer
-        if transfer.curve is not None and transfer.segment == viewer.segment:
+        # On a dead link a retry can arrive before the news that the first attempt was given up.
+        if transfer.curve is not None and transfer.segment == viewer.segment and not viewer.open_video:
             viewer.playback.gave_up(now_s)
 
     def tick(self, now_s: float, work: float = TICK_WORK) -> int:

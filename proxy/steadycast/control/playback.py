@@ -36,6 +36,8 @@ class Playback:
         "lent_s",
         "playing",
         "reported_until_s",
+        "resumed_s",
+        "said_buffer_s",
         "said_paused",
         "said_s",
         "shortfall_s",
@@ -59,6 +61,8 @@ class Playback:
         self.credited = 0  # bit k: segment front − k has been delivered
         self.playing = self.waiting = self.stalling = self.said_paused = False
         self.reported_until_s = self.said_s = -1e18
+        self.said_buffer_s = -1.0
+        self.resumed_s: float | None = None  # when a stall seemed to end, until the next request
         self.shortfall_s = self.stall_s = 0.0
         self.stalls = 0
         self.startup_s: float | None = None
@@ -90,10 +94,20 @@ class Playback:
         self.stall_s += short_s
         return short_s
 
-    def said(self, now_s: float, buffer_s: float) -> None:
-        self.buffer_s = buffer_s
-        self.said_s = now_s
+    def said(self, now_s: float, buffer_s: float) -> float:
+        """The player reports its buffer. Returns the seconds of stall that this added."""
         self.reported_until_s = now_s + _REPORT_LIFE_S
+        if buffer_s == self.said_buffer_s and self.front >= 0 and not self.credited & 1:
+            return 0.0  # a retry, which repeats the report of the first attempt
+        late_s = 0.0
+        if self.resumed_s is not None:
+            # It has more left than it should, so it resumed later than its segment was acknowledged.
+            late_s = max(min(buffer_s - self.buffer_s, now_s - self.resumed_s), 0.0)
+            self.stall_s += late_s
+            self.resumed_s = None
+        self.buffer_s = self.said_buffer_s = buffer_s
+        self.said_s = now_s
+        return late_s
 
     def asked(self, now_s: float, segment: int, duration_s: float) -> None:
         """A request for a video segment has arrived."""
@@ -113,6 +127,7 @@ class Playback:
         self.duration_s = duration_s
         self.asked_s = now_s
         self.waiting = True
+        self.resumed_s = None
 
     def renumber(self, segment: int) -> None:
         """The next request is for `segment` of another period, and follows on from the last."""
@@ -166,7 +181,8 @@ class Playback:
             self.buffer_s += duration_s
             self.inferred_s += duration_s
             self.playing = True
-            self.stalling = False
+            if self.stalling:
+                self.resumed_s, self.stalling = now_s, False
             self.shortfall_s = 0.0
         self.waiting = not self.credited & 1
         self.idle_since_s = now_s
