@@ -1,4 +1,4 @@
-"""Four real players on a shared, varying link: through the proxy, and unaided. About 25 minutes.
+"""Four real players on a shared, varying link: through the proxy, and unaided. About 19 minutes.
 
 The origin publishes no table and each proxy starts with an empty store, so it has only what it measures while
 the players play. An argument of `dashjs` or `shaka` runs that player alone.
@@ -13,14 +13,14 @@ from steadycast.quality.curve import Source
 from steadycast.replay import Results, Scenario
 from steadycast.replay.live import LiveOptions, play_trials
 
-PLAYERS = ("dashjs", "shaka")
+RUNS = {"dashjs": 4, "shaka": 2}  # the target is for dash.js
 VIEWERS = 4
 TARGET_LESS_DEVIATION = 0.20
 TARGET_MORE_QOE = 3.0
 COLUMNS = ("qoe", "quality_mean", "quality_std", "stall_percent", "stalls", "startup_s", "worst_viewer_qoe")
 
 
-def scenario() -> Scenario:
+def scenario(runs: int) -> Scenario:
     """The standard one, with the link scaled down as far as the ladder is."""
     return Scenario(
         traces=live_data.traces(),
@@ -28,7 +28,7 @@ def scenario() -> Scenario:
         viewers=VIEWERS,
         link="shared",
         scale=VIEWERS * live_data.RECIPE.ladder[-1].bitrate_bps / live_data.STANDARD_TOP_BPS,
-        runs=4,
+        runs=runs,
         duration_s=180,
         knowledge="measured",
     )
@@ -57,9 +57,9 @@ def report(player: str, results: Results) -> None:
 
 
 def main() -> None:
-    for player in [name for name in PLAYERS if name in sys.argv[1:]] or PLAYERS:
+    for player in [name for name in RUNS if name in sys.argv[1:]] or RUNS:
         policies, options = {"avr": ControlSettings(), player: None}, LiveOptions(player=player)
-        played = scenario()
+        played = scenario(RUNS[player])
         outcomes = asyncio.run(play_trials(played, policies, options, live_data.Notes()))
         report(
             player, Results(played, {name: [one.sessions for one in runs] for name, runs in outcomes.items()})

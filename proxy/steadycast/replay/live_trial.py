@@ -120,6 +120,7 @@ class Trial:
             # The viewers all come from this machine's address, but stand for different people.
             "control.streams_per_client": self.scenario.viewers,
             "groups.by": "url",
+            "limits.drain_s": 0,
             "steer.ask_for_cmcd": self.scenario.cmcd,
             "measure.enabled": self.scenario.knowledge == "measured",
             "measure.store_dir": store,

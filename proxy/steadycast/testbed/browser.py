@@ -122,7 +122,7 @@ def find_chromium() -> str:
 async def open_browser() -> AsyncIterator[Browser]:
     """Pages come from a port of their own, so every stream is on another origin and needs CORS."""
     try:
-        from playwright.async_api import async_playwright
+        from playwright.async_api import Error, async_playwright
     except ImportError as error:
         raise SteadycastError(
             'real players need Playwright: run `pip install ".[browsers]"` in the Steadycast checkout'
@@ -134,9 +134,13 @@ async def open_browser() -> AsyncIterator[Browser]:
     program = find_chromium()
     app = web.Application()
     app.router.add_get("/", blank)
-    async with (
-        serve_app(app) as address,
-        async_playwright() as playwright,
-        await playwright.chromium.launch(executable_path=program, args=_FLAGS) as chromium,
-    ):
-        yield Browser(chromium, address.url)
+    async with serve_app(app) as address, async_playwright() as playwright:
+        try:
+            # Signals are ours to handle, so that pages are closed before their browser.
+            chromium = await playwright.chromium.launch(
+                executable_path=program, args=_FLAGS, handle_sigint=False, handle_sigterm=False
+            )
+        except Error as error:
+            raise SteadycastError(f"{program} did not start: {error.message.splitlines()[0]}") from error
+        async with chromium:
+            yield Browser(chromium, address.url)

@@ -25,10 +25,13 @@ Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of paylo
 # shared: the first rate is for all together. separate: each has its own rate, all the time.
 Kind = Literal["cell", "shared", "separate"]
 
-_TICK_S = 0.01  # a download's length is right to within this
+# A download's length is right to within a tick. Each tick costs a read for every download, so ticks grow
+# longer as downloads grow in number, and slower.
+_TICK_S = (0.01, 0.04)
+_TICK_PER_DOWNLOAD_S = 0.004
 # The receive window is acknowledged before it is carried, so it is the error in the server's count. It also
 # sets how many reads a second the link costs, so a fast link has a wider one.
-_WINDOW_S = 0.003
+_WINDOW_S = {"cell": 0.003, "shared": 0.003, "separate": 0.025}  # a link of one's own carries larger segments
 _WINDOW_BYTES = (2048, 16384)
 _WINDOW_PACKETS = 4  # loopback's own packets of 64 KB would not fit
 _SMALLEST_PACKET_BYTES = 536
@@ -55,9 +58,9 @@ class Link(Protocol):
 class _Lane(Gate):
     """One viewer's connections, which draw on one allowance."""
 
-    def __init__(self, rate: Rate, busy: asyncio.Event, now_s: float) -> None:
+    def __init__(self, rate: Rate, busy: asyncio.Event, now_s: float, window_s: float) -> None:
         self.rate = rate
-        self._usual_bps = median(rate(now_s + ahead_s) for ahead_s in range(0, 120, 5))
+        self._window_bytes = median(rate(now_s + ahead_s) for ahead_s in range(0, 120, 5)) * window_s / 8
         self.credit_bytes = 0.0  # negative while bytes that were read are still crossing
         self.granted_bps = 0.0
         self.moved = False
@@ -66,7 +69,7 @@ class _Lane(Gate):
         self._busy = busy
 
     def prepare(self, upstream: socket.socket) -> None:
-        window = round(min(max(self._usual_bps * _WINDOW_S / 8, _WINDOW_BYTES[0]), _WINDOW_BYTES[1]))
+        window = round(min(max(self._window_bytes, _WINDOW_BYTES[0]), _WINDOW_BYTES[1]))
         upstream.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, window)
         with contextlib.suppress(OSError, AttributeError):  # not every system lets a client set it
             packet = max(window // _WINDOW_PACKETS, _SMALLEST_PACKET_BYTES)
@@ -119,7 +122,7 @@ class UserSpaceLink:
     @contextmanager
     def _lane(self, key: object, viewer: int) -> Iterator[Gate]:
         rate = self._rates[0 if self._kind == "shared" else viewer % len(self._rates)]
-        lane = self._lanes.setdefault(key, _Lane(rate, self._busy, self.time_s))
+        lane = self._lanes.setdefault(key, _Lane(rate, self._busy, self.time_s, _WINDOW_S[self._kind]))
         lane.connections += 1
         try:
             yield lane
@@ -132,14 +135,15 @@ class UserSpaceLink:
         """Hands out the link's time until cancelled, and sleeps while nobody wants it."""
         while True:
             await self._busy.wait()
-            before = time.monotonic()
+            before, downloads = time.monotonic(), 1
             while self._busy.is_set():
-                await asyncio.sleep(_TICK_S)
+                await asyncio.sleep(min(max(downloads * _TICK_PER_DOWNLOAD_S, _TICK_S[0]), _TICK_S[1]))
                 now = time.monotonic()
-                self._share(now - before)
+                downloads = self._share(now - before)
                 before = now
 
-    def _share(self, elapsed_s: float) -> None:
+    def _share(self, elapsed_s: float) -> int:
+        """Returns how many downloads had a share."""
         active, unused_s = [], 0.0
         for lane in self._lanes.values():
             if lane.credit_bytes > 0:
@@ -160,6 +164,7 @@ class UserSpaceLink:
                 lane.credit_bytes += share_s * rate_bps / 8
             if lane.credit_bytes >= 0:
                 lane.paid.set()
+        return len(active)
 
 
 @asynccontextmanager
