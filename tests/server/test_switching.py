@@ -289,6 +289,17 @@ async def test_titles_beyond_the_limit_play_unsteered():
         assert rig.tally.fallbacks["title_limit"] == 1
 
 
+async def test_videos_named_by_a_query_are_different_titles_but_signatures_are_not(rig):
+    async def by_query(request):
+        mpd = rig.origin.files["manifest.mpd"].replace(b'"seg-', f'"{request.query["id"]}/seg-'.encode())
+        return web.Response(body=mpd.replace(b'.m4s"', f'.m4s?key={request.query["key"]}"'.encode()))
+
+    rig.origin.scripts["manifest.mpd"] = by_query
+    for query in ("id=1&key=a", "id=1&key=b", "id=2&key=a"):
+        await rig.join(f"/manifest.mpd?{query}")
+    assert (len(rig.proxy.library.ladders), len(rig.proxy.library.titles)) == (3, 2)
+
+
 async def test_idle_viewers_and_titles_are_forgotten_and_come_back_when_asked_for(rig):
     url = await rig.join()
     await rig.get(url(1))
