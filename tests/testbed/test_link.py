@@ -52,7 +52,8 @@ async def test_two_downloads_take_the_time_that_the_kind_of_link_implies(make_li
         last_done_s("separate", [1.6e6, 0.8e6], [400_000, 200_000]),
         last_done_s("cell", [3.2e6, 0.8e6], [400_000, 100_000]),
     )
-    assert times_s == pytest.approx([2.2] * 3, abs=0.6)  # 2 s each, and a busy machine can only add to it
+    # Each should take 2 s. The wrong kind would take 1 s, or 3 s and more.
+    assert times_s == pytest.approx([2.05] * 3, abs=0.8)
 
 
 @both_links

@@ -25,6 +25,7 @@ from steadycast.testbed.relay import Gate, relay
 from steadycast.testbed.site import Address, Namespace, iproute
 
 _UPDATE_S = 0.05
+_IN_USE_S = 0.12  # a queue that has delivered nothing for longer is idle, and not merely slow
 _FRAME_BYTES = 1514
 _FRAMING = _FRAME_BYTES / 1448  # tbf counts Ethernet, IP and TCP headers, and rates are of payload
 _SLOWEST_BPS = 8000  # tbf cannot stop, so an outage is a trickle
@@ -101,7 +102,7 @@ class KernelLink:
         if self._kind != "cell":
             return rate_bps
         # tbf has no notion of shared air time, so each queue is slowed by the number of others in use.
-        lately = time.monotonic() - _UPDATE_S
+        lately = time.monotonic() - _IN_USE_S
         return rate_bps / (1 + sum(e.heard > lately for i, e in self._entrances.items() if i != wire))
 
     async def follow(self, tc: IO[bytes]) -> None:
