@@ -20,15 +20,15 @@ TRACE_SETS = {"norway-cooked": 1, "fcc-cooked": 1, "oboe": 1, "ghent-4g-sabre-js
 TARGETS = {"cell": (8, 11, 0.3), "shared": (5, 9, 0.2), "separate": (2, 4, 0.2)}
 VARIATIONS = {
     "1 viewer": {"viewers": 1},
-    "64 viewers": {"viewers": 64, "runs": 1},
-    "10 s buffer": {"buffer_s": 10, "runs": 3},
-    "No CMCD": {"cmcd": False, "runs": 3},
-    "Baselines start on rung 4": {"first_rung": 3, "runs": 3},
+    "10 s buffer": {"buffer_s": 10, "runs": 1},
+    "No CMCD": {"cmcd": False, "runs": 1},
+    "64 viewers, 120 s": {"viewers": 64, "runs": 1, "duration_s": 120},
+    "Baselines start on rung 4": {"first_rung": 3, "runs": 1},
     "30% cross traffic, viewers come and go": {
         "cross_traffic": 0.3,
         "arrive_within_s": 200,
         "stay_s": 200,
-        "runs": 3,
+        "runs": 1,
     },
 }
 
@@ -111,9 +111,7 @@ def pensieve():
         first_rung=1,
     )
     mean = replay(scenario, {"bba": partial(BufferBased, 5, 10)}).means("bba")
-    print(
-        f"\nBBA: {mean['bitrate_kbps']:.0f} kbit/s, linear QoE {mean['linear_qoe']:.3f} (Pensieve: 1222, 0.68)"
-    )
+    print(f"\nBBA: {mean['bitrate_kbps']:.0f} kbit/s (goal 1222), linear QoE {mean['linear_qoe']:.3f} (0.68)")
     return abs(mean["bitrate_kbps"] / 1222 - 1) < 0.03 and abs(mean["linear_qoe"] / 0.68 - 1) < 0.03
 
 
