@@ -1,5 +1,7 @@
 """Turns the caller's numbers into checked float arrays."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -28,6 +30,8 @@ def finite(name: str, values: ArrayLike) -> Floats:
 
 def per_viewer(name: str, values: ArrayLike, viewers: int) -> Floats:
     """One number for each viewer, from either that or one number for all."""
+    if isinstance(values, float) and math.isfinite(values):
+        return np.full(viewers, values)
     array = finite(name, values)
     if array.ndim == 0:
         return np.full(viewers, array)

@@ -52,8 +52,11 @@ class Demand(ABC):
     def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         """Each viewer's share of the link's time, and its derivative in the price."""
 
-    def excess_over(self, budget: float) -> Excess:
-        """All viewers' shares less a budget, and the derivative of that, as a function of one price."""
+    def excess_over(self, budget: float, tolerance: float) -> Excess:
+        """All viewers' shares less a budget, and the derivative of that, as a function of one price.
+
+        Within `tolerance` of 0 the search is over, and the derivative may be left out.
+        """
 
         def excess(price: float) -> tuple[float, float]:
             share, slope = self.shares(price)
@@ -68,6 +71,7 @@ class LadderDemand(Demand):
     def __init__(self, gain: Gain, pieces: Pieces, per_rate: Floats, r_min: Floats | float) -> None:
         self._pieces = pieces = pieces.above(r_min)
         self.gain, self._per_rate = gain, per_rate
+        self._last_tried: tuple[float, Floats] | None = None  # a price, and the fills at it
         self.floor, self.top = pieces.qualities[0], pieces.qualities[-1]
         self.floor_share = pieces.rates[0] * per_rate
         self.floor_cost, self.top_cost = pieces.first_slope * per_rate, pieces.last_slope * per_rate
@@ -108,7 +112,9 @@ class LadderDemand(Demand):
         return fill + partial * (reward - start), partial, self._per_rate / -self.gain.curvature(reward)
 
     def rewards(self, price: Floats | float) -> Floats:
-        return np.asarray(self.floor + self._fills(price)[0].sum(axis=0))
+        tried = self._last_tried
+        fill = tried[1] if tried and tried[0] is price else self._fills(price)[0]
+        return np.asarray(self.floor + fill.sum(axis=0))
 
     def shares(self, price: Floats | float) -> tuple[Floats, Floats]:
         fill, partial, give = self._fills(price)
@@ -117,10 +123,10 @@ class LadderDemand(Demand):
             np.einsum("kn,kn->n", partial, self._pieces.slope_squared) * -(give * self._per_rate),
         )
 
-    def excess_over(self, budget: float) -> Excess:
+    def excess_over(self, budget: float, tolerance: float) -> Excess:
         """The usual case, one link and a linear U^R, needs only flat sums and no new arrays."""
         if not self.gain.utility.linear:
-            return super().excess_over(budget)
+            return super().excess_over(budget, tolerance)
         slope, rise, free_fill = self._pieces.slope, self._pieces.rise.ravel(), self._free_fill.ravel()
         block = np.empty((5, *slope.shape))
         np.multiply(slope, self._per_rate, out=block[0])
@@ -132,7 +138,11 @@ class LadderDemand(Demand):
         def excess(price: float) -> tuple[float, float]:
             np.add(np.multiply(give, -price, out=wanted), free_fill, out=wanted)
             np.maximum(np.minimum(wanted, rise, out=fill), 0.0, out=fill)
-            return float(fill.dot(cost)) - spare, -float(fall.dot(fill == wanted))
+            self._last_tried = price, block[4]
+            value = float(fill.dot(cost)) - spare
+            if abs(value) <= tolerance:
+                return value, 0.0
+            return value, -float(fall.dot(np.equal(fill, wanted, out=wanted)))
 
         return excess
 
@@ -172,6 +182,23 @@ class SmoothDemand(Demand):
         return self._curves.rate(r) / self._peak, inside * cost**2 / self._excess(r, price)[1]
 
 
+def _spending(demand: Demand) -> Floats:
+    """On a logarithmic curve, a viewer spends about this much utility on link time at any price."""
+    utility = demand.gain.utility
+    slope = utility.weight if utility.linear else utility.reward_slope(demand.top)
+    return (demand.top - demand.floor) * (slope / 8)
+
+
+def clearing_price(demand: Demand, budget: float, guess: float, tolerance: float) -> tuple[float, bool]:
+    """`clearing_prices` for one link, without numpy's cost for each call. A guess of 0 is none."""
+    spare, choke = budget - float(demand.floor_share.sum()), float(demand.choke_price.max())
+    excess = demand.excess_over(budget, tolerance * budget)
+    if spare <= 0:
+        return choke if excess(0.0)[0] > 0 else 0.0, spare >= -1e-12
+    guess = guess or float(_spending(demand).sum()) / budget
+    return falling_root(excess, choke, guess, tolerance * budget), True
+
+
 def clearing_prices(
     demand: Demand,
     link: NDArray[np.intp],
@@ -184,24 +211,22 @@ def clearing_prices(
     `link` gives each viewer's index in `budgets`, in rising order and with none left out.
     Where the floors do not fit, μ is the least price that keeps every viewer on its floor.
     """
+    if len(budgets) == 1:
+        price, fits = clearing_price(
+            demand, float(budgets[0]), 0.0 if guess is None else float(guess[0]), tolerance
+        )
+        return np.array([price]), np.array([fits])
     starts = np.searchsorted(link, np.arange(len(budgets)))
     spare = budgets - np.add.reduceat(demand.floor_share, starts)
     choke = np.maximum.reduceat(demand.choke_price, starts)
     if guess is None or not guess.all():
-        # On a logarithmic curve, a viewer spends about this much utility on link time at any price.
-        spending = demand.gain.utility.reward_slope(demand.top) * (demand.top - demand.floor) / 8
-        typical = np.add.reduceat(spending, starts) / np.maximum(budgets, 1e-9)
+        typical = np.add.reduceat(_spending(demand), starts) / np.maximum(budgets, 1e-9)
         guess = typical if guess is None else np.where(guess > 0, guess, typical)
 
     def excess(prices: Floats) -> tuple[Floats, Floats]:
         share, slope = demand.shares(prices[link])
         return np.add.reduceat(share, starts) - budgets, np.add.reduceat(slope, starts)
 
-    if len(budgets) == 1 and spare[0] > 0:
-        budget = float(budgets[0])
-        root = falling_root(demand.excess_over(budget), float(choke[0]), float(guess[0]), tolerance * budget)
-        prices = np.array([root])
-    else:
-        high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
-        prices = falling_roots(excess, np.where(spare <= 0, high, 0.0), high, guess, tolerance * budgets)
+    high = np.where(excess(np.zeros_like(budgets))[0] <= 0, 0.0, choke)
+    prices = falling_roots(excess, np.where(spare <= 0, high, 0.0), high, guess, tolerance * budgets)
     return prices, spare >= -1e-12

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from steadycast.avr.arrays import Floats, ProblemError, per_viewer
 from steadycast.avr.constraints import Constraint, Convex, TimeShare
 from steadycast.avr.curves import PiecewiseLinear, pieces_of
-from steadycast.avr.demand import Demand, Gain, LadderDemand, SmoothDemand, clearing_prices
+from steadycast.avr.demand import Demand, Gain, LadderDemand, SmoothDemand, clearing_price
 from steadycast.avr.general import gradient, solve_convex
 from steadycast.avr.utility import Utility
 
@@ -82,20 +82,19 @@ def optavr(
         floor_cost = top_cost = gradient(constraint, reward, floor, top)
     else:
         demand = _demand(gain, constraint, least)
-        prices, fit = clearing_prices(
-            demand, np.zeros(viewers, np.intp), np.array([1 - constraint.reserved]), tolerance=_TOLERANCE
-        )
-        price, fits = float(prices[0]), bool(fit[0])
+        price, fits = clearing_price(demand, float(1 - constraint.reserved), 0.0, _TOLERANCE)
         top, floor_cost, top_cost = demand.top, demand.floor_cost, demand.top_cost
         reward = np.minimum(demand.rewards(price), top) if fits else floor
 
     slope, near = gain.slope(reward), 1e-12 * (top - floor)
-    value = utility.reward(reward) - utility.penalty(variance) + gain.w * (variance - (reward - mean) ** 2)
+    # U^V(v) = (U^V)′(v)·(v + δ)/α, which saves raising to a power again.
+    spread = variance - (reward - mean) ** 2 - (variance + utility.delta) / utility.alpha
+    value = utility.reward(reward).sum() + gain.w.dot(spread)
     return Allocation(
         reward,
         price,
         np.maximum(price * floor_cost - slope, 0) * (reward <= floor + near),
         np.maximum(slope - price * top_cost, 0) * (reward >= top - near),
-        float(value.sum()),
+        float(value),
         fits and bool((floor >= least).all()),
     )
