@@ -128,7 +128,7 @@ def main():
             folder, "title", make_files((SIZE_BYTES, SIZE_BYTES + 50, SIZE_BYTES + 100), SEGMENTS)
         )
         with servers.origin(folder) as origin:
-            for count in [int(word) for word in sys.argv[1:]] or (200, 2000, 5000):
+            for count in [int(word) for word in sys.argv[1:]] or (200, 2000, 3000, 5000):
                 with servers.nginx_proxy(folder, origin) as nginx:
                     warm(nginx)
                     theirs = watch(nginx, ["/title/seg-2-{}.m4s"] * count)

@@ -82,7 +82,9 @@ async def test_an_installed_copy_serves_and_runs_the_demo(kind, tmp_path):
                 process.terminate()
     run(find_ffmpeg().path, "-f", "lavfi", "-i", "testsrc2=s=160x90:d=2", home / "clip.mp4")
     ports = [word for option in ("--listen", "--admin", "--page") for word in (option, "127.0.0.1:0")]
-    assert "QoE" in run(steadycast, "demo", "clip.mp4", "--duration", "3", *ports, **outside)
+    assert "Measured at the built-in viewers" in run(
+        steadycast, "demo", "clip.mp4", "--duration", "3", *ports, **outside
+    )
     assets = {
         path.name for path in (needs.ROOT / "proxy").rglob("*") if path.suffix in (".html", ".js", ".css")
     }

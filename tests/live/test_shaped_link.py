@@ -74,5 +74,8 @@ def test_rungs_follow_a_drop_and_a_recovery(seen):
 
     assert seen["drop"].errors == []
     assert bitrate_before(DROP_S) >= 1200e3
-    assert bitrate_before(RECOVERY_S) <= 450e3
+    # It must come down to what the link carries. After that it may spend spare buffer on the next rung up.
+    during = [one for one in received(seen["drop"]) if DROP_S + 1 <= one.download.requested_s < RECOVERY_S]
+    assert min(BITRATES_BPS[one.rung] for one in during) <= 450e3
+    assert bitrate_before(RECOVERY_S) <= 600e3
     assert bitrate_before(END_S) >= 1200e3

@@ -37,8 +37,10 @@ async def new_ffmpeg(url, before=(), after=()):
     return await _ffmpeg(bundled_ffmpeg(), url, before, after)
 
 
-async def _gstreamer(url, decoder):
-    pipeline = f"{decoder} uri={url} ! video/x-raw ! checksumsink hash=md5 sync=false"
+async def _gstreamer(url, decoder, pad=""):
+    pipeline = (
+        f"{decoder} uri={url} name=source source.{pad} ! video/x-raw ! checksumsink hash=md5 sync=false"
+    )
     out = await _output(needs.program("gst-launch-1.0"), "-q", *pipeline.split())
     rows = re.findall(r"^(\d+):(\d+):([\d.]+) (\w{32})$", out, re.MULTILINE)
     return [Frame(3600 * int(h) + 60 * int(m) + float(s), md5) for h, m, s, md5 in rows]
@@ -51,7 +53,8 @@ async def gstreamer(url):
 
 async def gstreamer3(url):
     """With dashdemux2, as playbin3 has it."""
-    return await _gstreamer(url, "uridecodebin3")
+    # Its pads appear before their caps, so an unnamed link might take the audio's.
+    return await _gstreamer(url, "uridecodebin3", "video_0")
 
 
 PLAYERS = {

@@ -105,7 +105,7 @@ class Answer:
 
     async def _pull(self, response: aiohttp.ClientResponse) -> None:
         try:
-            chunk = await response.content.readany()
+            chunk, _ = await response.content.readchunk()  # `readany` would join, and so copy, them
         except (aiohttp.ClientError, OSError) as error:
             self._tally.origin_requests["broken"] += 1
             if isinstance(error, TimeoutError):

@@ -19,6 +19,7 @@ from steadycast.server.proxy import Proxy
 from steadycast.server.settings import Endpoint, Settings, TlsSettings
 
 _TICK_S = 0.1
+_BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile
 _SWEEP_S = 5.0
 _BACKLOG = 4096  # when a popular stream starts, everyone connects at once
 
@@ -99,7 +100,8 @@ async def _keep_time(proxy: Proxy) -> None:
         due_s = time.monotonic() + _TICK_S
         await asyncio.sleep(_TICK_S)
         proxy.tally.loop_lag_s.observe(max(time.monotonic() - due_s, 0.0))
-        proxy.steering.tick()
+        while proxy.steering.tick() and time.monotonic() < due_s + _TICK_S:
+            await asyncio.sleep(_BETWEEN_SLICES_S)
 
 
 async def _keep_house(proxy: Proxy) -> None:

@@ -9,12 +9,16 @@ from steadycast.server.sessions import Session
 from steadycast.server.tally import Tally
 from steadycast.server.title import Title
 
+# Rows of OPTAVR gathered in one turn of the event loop: two or three milliseconds.
+_SLICE_ROWS = 200
+
 
 class Steering:
     def __init__(self, controller: Controller, journal: Journal, tally: Tally) -> None:
         self.journal = journal
         self._controller = controller
         self._tally = tally
+        self._solving_s = 0.0  # spent on solves that are not finished
 
     def _failed(self, error: Exception) -> None:
         self._tally.fallback("controller_error", f"the controller raised {type(error).__name__}", error)
@@ -100,10 +104,18 @@ class Steering:
         except Exception as error:
             self._failed(error)
 
-    def tick(self) -> None:
+    def tick(self) -> bool:
+        """Does a short slice of the solving that is due. Returns whether more is."""
         began_s = time.monotonic()
         try:
-            if self._controller.tick(began_s):
-                self._tally.solve_s.observe(time.monotonic() - began_s)
+            solved = self._controller.tick(began_s, _SLICE_ROWS)
+            more = self._controller.next_due_s() <= began_s
+            self._solving_s += time.monotonic() - began_s
+            if solved:
+                self._tally.solve_s.observe(self._solving_s)
+            if solved or not more:
+                self._solving_s = 0.0
         except Exception as error:
             self._failed(error)
+            return False
+        return more
