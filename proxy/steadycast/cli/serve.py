@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("steadycast")
 
-# For the garbage collector, which holds up the loop: young generations that take a millisecond or two to walk,
-# and a walk of every viewer's state only seldom.
-_GC_THRESHOLDS = (2000, 1, 100)
+# The garbage collector holds up the loop. These keep its young generations small, and make it walk every
+# viewer's state only seldom.
+_GC_THRESHOLDS = (2000, 1, 10)
 # glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
 # By default it hands that back to the kernel, and every page of the next segment faults in afresh.
 _MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
