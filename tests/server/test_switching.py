@@ -143,6 +143,16 @@ async def test_a_bad_rung_gives_way_to_the_one_below(rig, fault):
     )
 
 
+async def test_a_segment_that_is_short_in_every_rung_is_an_error_and_is_not_kept(rig):
+    whole = dict(rig.origin.files)
+    rig.origin.files |= {f"seg-{rung}-1.m4s": whole[f"seg-{rung}-1.m4s"][:-9] for rung in range(3)}
+    url = await rig.join()
+    assert (await rig.get(url(1))).status == 502
+    rig.origin.files = whole
+    reply = await rig.get(url(1))
+    assert reply.body == switched(whole, reply.rung, 1)
+
+
 async def test_a_rung_without_an_init_segment_is_left_out(rig):
     del rig.origin.files["init-2.mp4"]
     url = await rig.join()

@@ -242,7 +242,7 @@ class Switching:
                     body.independent,
                 )
             return body
-        except Mp4Error:
+        except (Mp4Error, OriginError):
             self._upstream.cache.forget(copy.key)
             raise
         finally:
@@ -311,7 +311,10 @@ async def _read_ahead(
                     deadline.reschedule(asyncio.get_running_loop().time() + patience_s)
     except TimeoutError:
         return False
-    splicer.finish()
+    try:
+        splicer.finish()
+    except Mp4Error as error:  # unlike a segment that is not understood, a short one must not be passed on
+        raise OriginError(str(error)) from None
     return True
 
 
