@@ -59,11 +59,11 @@ async def test_every_picture_is_the_named_rungs_and_is_on_time(studio, name, pla
     assert (stage.fallbacks, len(stage.viewers)) == ({}, 1)
 
 
-@pytest.mark.parametrize("player", ["ffmpeg", "gstreamer"])
-async def test_gpacs_stream_is_switched_picture_for_picture(studio, player):
+async def test_gpacs_stream_is_switched_picture_for_picture(studio):
+    """Not in GStreamer, which often hangs on this stream straight from the origin too."""
     stream, rungs = make_stream(studio, "gpac"), (0, 2, 1, 0)
     async with staged(stream.mpd.parent, rungs.__getitem__) as stage:
-        frames = await PLAYERS[player](f"{stage.url}/Manifest.mpd")
+        frames = await PLAYERS["ffmpeg"](f"{stage.url}/Manifest.mpd")
     named = {name for path, name in stage.named.items()}
     prefix = "" if "1080" in named and "720" in named else "LD_"  # the player takes either of two sets
     expected = [prefix + ("360", "720", "1080")[rung] for rung in rungs]
