@@ -142,7 +142,7 @@ async def test_real_players_play_on_when_their_instance_is_killed():
         for player in players:
             await player.page.evaluate("document.querySelector('video').playbackRate = 2")
         for player in players:
-            await player.page.wait_for_function("document.querySelector('video').ended", timeout=180_000)
+            await player.page.wait_for_function("probe.report().ended", polling=100, timeout=180_000)
             playback = await player.playback()
             # dash.js tells the page that it has given up on a URL, and then goes on to the next.
             assert [error for error in playback.errors if not error.startswith(f"dash.js 27: {owner}")] == []

@@ -8,7 +8,9 @@ const video = document.querySelector("video");
 const seen = { startup_s: null, errors: [], downloads: [], stalls: [], heights: [] };
 let zero = 0;
 let rest = null; // where and when the picture last moved; null until it has, and again after a seek
+let finished = false; // by the player's own word
 
+const ended = () => video.ended || finished;
 const now = () => (performance.now() - zero) / 1000;
 
 function buffered() {
@@ -32,7 +34,7 @@ function downloaded(url, kind, headers, media_start_s, size_bytes, requested_s) 
 // The stall that has lasted since the picture last moved, if any. Players differ in the events that they
 // raise for a stall, so only the clock is trusted.
 function stall() {
-  if (!rest || video.ended) return [];
+  if (!rest || ended()) return [];
   const duration_s = now() - rest.time_s - (video.currentTime - rest.position_s) / rest.speed;
   return duration_s < SHORTEST_STALL_S ? [] : [{ start_s: rest.time_s, duration_s, buffer_s: rest.buffer_s }];
 }
@@ -68,6 +70,8 @@ const players = {
       return response;
     });
     player.on("error", (event) => seen.errors.push(`dash.js ${event.error?.code}: ${event.error?.message}`));
+    // A timer of dash.js's may pause the video at its last instant, and then the element never says "ended".
+    player.on("playbackEnded", (event) => (finished = event.isLast));
     player.initialize(video, url, true);
     return player;
   },
@@ -107,6 +111,7 @@ window.probe = {
   seek(to_s) {
     seen.stalls.push(...stall());
     rest = null;
+    finished = false;
     position_s = video.currentTime = to_s;
   },
 
@@ -119,7 +124,7 @@ window.probe = {
       position_s: video.currentTime,
       buffer_s: ahead(),
       buffered: buffered(),
-      ended: video.ended,
+      ended: ended(),
       total_frames: frames.totalVideoFrames,
       dropped_frames: frames.droppedVideoFrames,
     };

@@ -170,7 +170,8 @@ function startPlayer() {
     });
     return button;
   });
-  video.addEventListener("ended", () => $("[aria-pressed=true]").click());
+  // Not the element's "ended", which never comes if dash.js is the first to notice the end.
+  player.on("playbackEnded", () => setTimeout(() => $("[aria-pressed=true]").click()));
   $("#titles").append(...buttons);
   buttons[Math.floor((buttons.length - 1) / 2)].click();
 }
