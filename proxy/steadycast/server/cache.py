@@ -59,6 +59,6 @@ def variant_of(asker: Asker, names: tuple[str, ...]) -> tuple[tuple[str, ...], .
 
 def suits(answer: Answer, asker: Asker) -> bool:
     freshness = answer.freshness
-    if not answer.kept or (not freshness.public and asker.has_credentials()):
+    if not answer.kept or (not freshness.public and asker.has_credentials):
         return False
     return not freshness.varies_by or answer.variant == variant_of(asker, freshness.varies_by)

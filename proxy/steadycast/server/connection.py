@@ -1,4 +1,4 @@
-"""A player's connection: aiohttp's, with a meter on it."""
+"""A player's connection: aiohttp's, with a meter on it and a short cut for repeated requests."""
 
 import asyncio
 import logging
@@ -10,6 +10,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from steadycast.server.meter import Meter, Meters
+from steadycast.server.repeats import Repeats
 
 _KEEP_ALIVE_S = 75  # a player with a full buffer is silent for a segment's duration; a paused one reconnects
 _LONGEST_LINE_BYTES = 16384  # a ticket and a signed URL, both long
@@ -23,6 +24,7 @@ class _BadRequestsAreNotErrors(logging.Filter):
 class Connection(web.RequestHandler):
     meters: Meters
     meter: Meter
+    repeats: Repeats
     address: str
     secure: bool
     holds_references: bool  # whether the transport queues buffers as they are, and does not copy them
@@ -41,7 +43,18 @@ class Connection(web.RequestHandler):
         except (OSError, ValueError, AttributeError):  # the player has gone already
             transport.abort()
 
+    def data_received(self, data: bytes) -> None:
+        if self.repeats.take(data):
+            self.meter.look(time.monotonic(), last=True)
+        else:
+            super().data_received(data)
+
+    def close(self) -> None:
+        self.repeats.stop(for_good=True)
+        super().close()
+
     def connection_lost(self, exc: BaseException | None) -> None:
+        self.repeats.stop(for_good=True)
         if hasattr(self, "meter"):
             self.meter.look(time.monotonic(), last=True)  # the socket is open until this returns
         super().connection_lost(exc)
@@ -58,9 +71,10 @@ class Listener(web.Server):
         self._log.addFilter(_BadRequestsAreNotErrors())
 
     def __call__(self) -> Connection:
+        loop = asyncio.get_running_loop()
         connection = Connection(
             self,
-            loop=asyncio.get_running_loop(),
+            loop=loop,
             keepalive_timeout=_KEEP_ALIVE_S,
             logger=self._log,
             access_log=None,  # type: ignore[arg-type]
@@ -68,5 +82,5 @@ class Listener(web.Server):
             max_field_size=_LONGEST_LINE_BYTES,
             auto_decompress=False,
         )
-        connection.meters = self._meters
+        connection.meters, connection.repeats = self._meters, Repeats(loop)
         return connection

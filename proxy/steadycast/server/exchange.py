@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from typing import cast
 
 from aiohttp import HttpVersion11, web
 
@@ -84,12 +83,13 @@ class Exchange:
         "target", "wants_body",
     )  # fmt: skip
 
-    def __init__(self, request: web.BaseRequest, tally: Tally) -> None:
+    def __init__(
+        self, connection: Connection, request: web.BaseRequest, target: str, asker: Asker, tally: Tally
+    ) -> None:
+        """`request` may be an earlier one on this connection, which differs in its target alone."""
         self.began_s = time.monotonic()
-        self.request = request
-        self.headers = request.headers
-        self.connection = connection = cast(Connection, request.protocol)
-        self.asker = Asker(self.headers, connection.address, "https" if connection.secure else "http")
+        self.connection, self.request, self.asker = connection, request, asker
+        self.headers = asker.headers
         self.keep_alive = request.keep_alive
         self.wants_body = request.method != "HEAD"
         self.started = self.ended = self._chunked = False
@@ -99,7 +99,7 @@ class Exchange:
         self._head: list[Buffer] = []
         self._pace_bps = self._paced_s = 0.0
         self._cmcd = ""
-        self.target = target = request.raw_path  # with its query, less CMCD
+        self.target = target  # with its query, less CMCD
         if "CMCD=" in target:
             path, _, query = target.partition("?")
             query, self._cmcd = split_query(query)
@@ -109,12 +109,9 @@ class Exchange:
             connection.meter.look(self.began_s, last=True)
 
     def cmcd(self) -> str:
-        if self._cmcd:
+        if self._cmcd or not self.asker.sends_cmcd:
             return self._cmcd
-        headers = self.headers
-        if "CMCD-Request" not in headers and "CMCD-Status" not in headers and "CMCD-Session" not in headers:
-            return ""
-        return ",".join([value for name in CMCD_HEADERS for value in headers.getall(name, ())])
+        return ",".join([value for name in CMCD_HEADERS for value in self.headers.getall(name, ())])
 
     def start(
         self,
@@ -150,6 +147,10 @@ class Exchange:
     async def write(self, parts: Sequence[Buffer], size_bytes: int) -> None:
         if not (size_bytes and self.wants_body):
             return
+        if self._head:
+            # Under load, all who asked in this turn of the loop are then decided together and written to
+            # together. Each kind of work finds the processor's caches warm, which saves a tenth.
+            await asyncio.sleep(0)
         self.sent_bytes += size_bytes
         self._tally.sent_bytes += size_bytes
         if self._chunked:

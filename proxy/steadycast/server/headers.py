@@ -48,6 +48,7 @@ _ANONYMOUS = re.compile(
     r"|x-request-id|x-requested-with|traceparent|tracestate|cdn-loop"
 )
 _NOT_RETURNED = _HOP_BY_HOP | frozenset(("content-length", "date", "age", "alt-svc", "location"))
+_RELOAD = re.compile(r"no-cache|no-store|max-age=0\b")
 _COOKIE_SCOPE = re.compile(r";\s*(domain|path)\s*=[^;]*", re.IGNORECASE)
 _EXPOSED = (
     "Access-Control-Expose-Headers: Steadycast-Representation, Steadycast-Treatment, CMSD-Dynamic, "
@@ -61,28 +62,31 @@ def _connection_options(headers: Headers) -> set[str]:
 
 
 @lru_cache(maxsize=256)  # each kind of player sends the same few names every time
-def _any_credentials(names: tuple[str, ...]) -> bool:
-    return any(
-        name not in _NOT_FORWARDED and not _ANONYMOUS.fullmatch(name) for name in map(str.lower, names)
-    )
+def _kinds_of(names: tuple[str, ...]) -> tuple[bool, bool]:
+    """Whether any of the headers may be a credential, and whether any is CMCD."""
+    lower = [name.lower() for name in names]
+    credentials = any(name not in _NOT_FORWARDED and not _ANONYMOUS.fullmatch(name) for name in lower)
+    return credentials, any(name.startswith("cmcd-") for name in lower)
 
 
 class Asker:
     """On whose behalf an origin is asked."""
 
-    __slots__ = ("_has_credentials", "address", "headers", "scheme", "trusted")
+    __slots__ = (
+        "address", "has_credentials", "headers", "range", "reloads", "scheme", "sends_cmcd", "trusted",
+        "user_agent",
+    )  # fmt: skip
 
     def __init__(self, headers: Headers, address: str = "", scheme: str = "http", trusted: bool = False):
         self.headers = headers
         self.address = address  # of the previous hop
         self.scheme = scheme
         self.trusted = trusted  # whether that hop's forwarding headers are believed
-        self._has_credentials: bool | None = None
-
-    def has_credentials(self) -> bool:
-        if self._has_credentials is None:
-            self._has_credentials = _any_credentials(tuple(self.headers))
-        return self._has_credentials
+        # Read once, since one asker serves a whole run of requests.
+        self.has_credentials, self.sends_cmcd = _kinds_of(tuple(headers))
+        self.range = headers.get("Range", "")
+        self.user_agent = headers.get("User-Agent", "")
+        self.reloads = "Cache-Control" in headers and bool(_RELOAD.search(headers["Cache-Control"]))
 
     def outgoing(self, with_credentials: bool) -> CIMultiDict[str]:
         dropped = _NOT_FORWARDED | _connection_options(self.headers)

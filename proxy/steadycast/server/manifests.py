@@ -147,7 +147,7 @@ class Manifests:
         session: Session | None,
     ) -> tuple[bytes | None, Plan]:
         asker, mpd, now_s = exchange.asker, document.mpd, exchange.began_s
-        address, user_agent = self._audience.address(asker), exchange.headers.get("User-Agent", "")
+        address, user_agent = self._audience.address(asker), exchange.asker.user_agent
         fingerprint = None
         if session is None and mpd.live:
             fingerprint = _fingerprint(exchange, address)
@@ -220,7 +220,7 @@ class Manifests:
 
 
 def _is_private(asker: Asker, answer: Answer) -> bool:
-    return asker.has_credentials() and not answer.freshness.public
+    return asker.has_credentials and not answer.freshness.public
 
 
 def _accepts_gzip(exchange: Exchange) -> bool:

@@ -126,7 +126,8 @@ class Meter:
     def written(self, size_bytes: int) -> None:
         self._size_bytes = size_bytes
         if self._kernel:
-            self.due_s = min(self.due_s, self._moved[1] + _SWEEP_S)
+            if self.due_s > (soon_s := self._moved[1] + _SWEEP_S):
+                self.due_s = soon_s
         elif self.transfer is not None:
             # What the send buffer took at once was not timed, so a small body tells nothing.
             timed_bytes = size_bytes - self._buffer_bytes
@@ -145,10 +146,10 @@ class Meter:
         steering, size_bytes = self._meters.steering, self._size_bytes
         if self.transfer is None:
             return
-        counters = None
-        if self._kernel:
-            with contextlib.suppress(OSError):
-                counters = self._counters()
+        try:
+            counters = self._counters() if self._kernel else None
+        except OSError:
+            counters = None
         if counters is None or self._base is None:
             steering.abandoned(now_s, self._end(), 0, None)
             return

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import re
+from typing import cast
 
 from aiohttp import web
 
@@ -13,8 +14,9 @@ from steadycast.quality.catalog import Catalog
 from steadycast.server import ranges
 from steadycast.server.answer import OriginError
 from steadycast.server.audience import Audience
+from steadycast.server.connection import Connection
 from steadycast.server.exchange import Exchange, Sent
-from steadycast.server.headers import Cors
+from steadycast.server.headers import Asker, Cors
 from steadycast.server.hinting import Hinting
 from steadycast.server.journal import Journal
 from steadycast.server.ladder import SET_KEY_CHARACTERS, Spot
@@ -66,24 +68,31 @@ class Proxy:
         self._sent = {keep_alive: Sent(keep_alive) for keep_alive in (False, True)}
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        exchange = Exchange(request, self.tally)
-        if self.settings.trusted_proxies:
-            exchange.asker.trusted = self._audience.trusts(exchange.asker.address)
-        try:
+        """Answers a request, and then its repeats."""
+        connection = cast(Connection, request.protocol)
+        address, repeats = connection.address, connection.repeats
+        scheme = "https" if connection.secure else "http"
+        asker = Asker(request.headers, address, scheme, self._audience.trusts(address))
+        repeats.begin(request)
+        target = request.raw_path
+        while True:
+            exchange = Exchange(connection, request, target, asker, self.tally)
             try:
-                await self._dispatch(exchange)
-            except ConnectionError:
-                raise
-            except Exception as error:
-                await self._fail(exchange, error)
-        except (ConnectionError, asyncio.CancelledError) as error:
-            if exchange.started and not exchange.ended:
-                self.tally.cut_responses["player"] += 1
-                exchange.abort()
-            if isinstance(error, asyncio.CancelledError):
-                raise
-            exchange.keep_alive = False
-        return self._sent[exchange.keep_alive]
+                try:
+                    await self._dispatch(exchange)
+                except ConnectionError:
+                    raise
+                except Exception as error:
+                    await self._fail(exchange, error)
+            except (ConnectionError, asyncio.CancelledError) as error:
+                if exchange.started and not exchange.ended:
+                    self.tally.cut_responses["player"] += 1
+                    exchange.abort()
+                if isinstance(error, asyncio.CancelledError):
+                    raise
+                exchange.keep_alive = False
+            if not (exchange.keep_alive and (target := await repeats.next())):
+                return self._sent[exchange.keep_alive]
 
     async def _fail(self, exchange: Exchange, error: Exception) -> None:
         lines, status, message = self._cors.response(exchange.headers), 500, "internal error; see the log"
@@ -177,7 +186,7 @@ class Proxy:
             and (ladder.findings.tracks or not switched)
         ):
             ladder.used_s = exchange.began_s
-            request = number, rest, kind if switched else exchange.headers.get("Range", "")
+            request = number, rest, kind if switched else exchange.asker.range
             spot = ladder.spots.get(request) or await self._find(exchange, session, binding, kind, request)
         if binding is not None and spot is not None and switched:
             try:
@@ -231,7 +240,7 @@ class Proxy:
                 raise RefusedError(404, "there is no such segment")
             return ladder.remember(request, spot)
         url = self._url(number, rest)
-        first_byte = 0 if kind == Role.SWITCH else ranges.first_byte(exchange.headers.get("Range", ""))
+        first_byte = 0 if kind == Role.SWITCH else ranges.first_byte(exchange.asker.range)
         spot = ladder.find(url, first_byte)
         if spot is None and ladder.live and exchange.began_s - session.reloaded_s > _RELOAD_EVERY_S:
             session.reloaded_s = exchange.began_s

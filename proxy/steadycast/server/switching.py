@@ -74,7 +74,7 @@ class Switching:
         lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
             exchange, reader.answer
         )
-        if span := ranges.select(exchange.headers.get("Range", ""), len(data)):
+        if span := ranges.select(exchange.asker.range, len(data)):
             await exchange.send(
                 "switched", 206, lines + ranges.content_range(*span, len(data)), cut([data], *span)
             )
@@ -89,10 +89,10 @@ class Switching:
         session.viewer_id = binding.viewer_id
         viewer = steering.viewer(now_s, session, Mode.STEERED, exchange.cmcd()) if known else None
         allowed = self._allowed(binding, spot, session, now_s)
-        wanted_range = exchange.headers.get("Range", "")
+        wanted_range = exchange.asker.range
         partial = wanted_range not in ("", ranges.WHOLE)
 
-        if exchange.headers.get("User-Agent", "").startswith(_READS_AS_IT_PLAYS):
+        if exchange.asker.user_agent.startswith(_READS_AS_IT_PLAYS):
             pace = (now_s - binding.answered_s) / title.duration_s(segment - 1)
             exchange.slow_reader = abs(pace - 1) < _PLAYING_PACE_WITHIN
 

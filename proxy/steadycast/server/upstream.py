@@ -26,7 +26,6 @@ _MAX_REDIRECTS = 5
 _MAX_HOPS = 8  # through Steadycast itself: more means that it is its own origin
 _READ_BUFFER_BYTES = 2**18
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/")
-_RELOAD = re.compile(r"no-cache|no-store|max-age=0\b")
 
 
 class Upstream:
@@ -60,7 +59,7 @@ class Upstream:
         answer = self.cache.find(key, asker)
         if answer is None or now_s - answer.dated_s >= answer.freshness.lifetime_s:
             return None
-        return None if _RELOAD.search(asker.headers.get("Cache-Control", "")) else answer
+        return None if asker.reloads else answer
 
     async def get(self, key: Key, asker: Asker) -> Reader:
         """Any status is an answer, a redirect too. Raises OriginError if there is none."""
@@ -68,7 +67,7 @@ class Upstream:
         if answer := self.fresh(key, asker, time.monotonic()):
             lookups["hit" if answer.complete else "joined"] += 1
             return answer.reader()
-        if asker.has_credentials():
+        if asker.has_credentials:
             return (await self._fetch(key, asker)).reader()
         if pending := self._pending.get(key):
             outcome = await asyncio.shield(pending)
@@ -144,7 +143,7 @@ class Upstream:
             merged.update([item for item in current.items() if item[0].lower() != "content-length"])
             status, current = unchanged.status, CIMultiDictProxy(merged)
         judged = freshness.judge(
-            url, status, current, asker.has_credentials(), self._default_ttl_s, time.time()
+            url, status, current, asker.has_credentials, self._default_ttl_s, time.time()
         )
         if unchanged and not judged.shareable:  # what the origin says now is for this viewer alone
             self.cache.forget(key)
