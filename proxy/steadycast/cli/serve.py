@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
-import gc
 import logging
 import os
 import signal
@@ -20,13 +18,6 @@ if TYPE_CHECKING:
     from steadycast.server.settings import Settings
 
 _log = logging.getLogger("steadycast")
-
-# The garbage collector holds up the loop. These keep its young generations small, and make it walk every
-# viewer's state only seldom.
-_GC_THRESHOLDS = (2000, 1, 10)
-# glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
-# By default it hands that back to the kernel, and every page of the next segment faults in afresh.
-_MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
 
 
 def _option(text: str, metavar: str, *names: str) -> typer.models.OptionInfo:
@@ -74,6 +65,7 @@ def command(
     open responses have finished.
     """
     from steadycast.server.config import Given, example_file, load_settings
+    from steadycast.server.memory import reuse_freed_memory
 
     if list_settings:
         print(example_file(), end="")
@@ -101,19 +93,13 @@ def command(
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
     _log.setLevel(settings.log_level.upper())
     _allow_many_files()
-    _reuse_memory()
+    reuse_freed_memory()
     try:
         from uvloop import new_event_loop
     except ImportError:
         from asyncio import new_event_loop  # type: ignore[assignment]
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         runner.run(_serve(settings, trace, trace_unit))
-
-
-def _reuse_memory() -> None:
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, value in _MALLOC_OPTIONS.items():
-            mallopt(option, value)
 
 
 def _allow_many_files() -> None:
@@ -145,6 +131,7 @@ async def _behind_link(
 
 
 async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
+    from steadycast.server.memory import short_collections
     from steadycast.server.running import running
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -162,8 +149,7 @@ async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | Non
             url = server.url
         else:
             server, url = await _behind_link(stack, settings, trace, trace_unit)
-        gc.set_threshold(*_GC_THRESHOLDS)
-        gc.freeze()  # or each full collection would walk every imported module, and hold up the loop
+        await stack.enter_async_context(short_collections(server.proxy.sessions))
         _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
         await stop.wait()
         _log.info("stopping once open responses have finished")

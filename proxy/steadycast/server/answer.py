@@ -107,6 +107,7 @@ class Answer:
         try:
             chunk, _ = await response.content.readchunk()  # `readany` would join, and so copy, them
         except (aiohttp.ClientError, OSError) as error:
+            error.__traceback__ = None  # aiohttp keeps the error, and this frame would keep the answer
             self._tally.origin_requests["broken"] += 1
             if isinstance(error, TimeoutError):
                 self._fail(f"the origin went silent after {self.size_bytes:,} bytes", 504)

@@ -178,14 +178,20 @@ class Switching:
         ladder, last = binding.ladder, binding.last_rung
         others = sorted(set(allowed) - {first, spot.rung}, key=lambda rung: (rung > first, abs(rung - first)))
         queue = list(dict.fromkeys([first, *others[: _ATTEMPTS - 2], spot.rung]))
-        failed: dict[int, Exception] = {}
+        # The errors themselves are not kept: they lead back to this frame, and so to the bodies in it.
+        failed: dict[int, str] = {}
+        shown_status = 404  # 0 if the origin's own answer for the shown rung may still play
         while queue:
             if (copy := ladder.copy(spot, rung := queue.pop(0))) is None:
                 continue
             try:
                 body = await self._load(exchange, copy, ladder.live, whole or not exchange.wants_body)
             except (OriginError, Mp4Error) as error:
-                failed[rung] = error
+                failed[rung] = str(error)
+                if rung == spot.rung:
+                    shown_status = (
+                        error.status if isinstance(error, OriginError) and not error.elsewhere else 0
+                    )
                 if isinstance(error, OriginError) and error.status == 504:
                     binding.avoided[rung] = time.monotonic() + _AVOID_S
                     raise  # the player has waited long enough, and its retry gets another rung
@@ -208,13 +214,13 @@ class Switching:
                     "rung_failed", f"{ladder.mpd_url}: Representation {ladder.rungs[bad].id}: {fault}"
                 )
             return rung, copy, body
-        reason = failed.get(spot.rung) or OriginError("there is no such segment", 404)
-        if isinstance(reason, OriginError) and not reason.elsewhere:
-            raise reason
+        reason = failed.get(spot.rung, "there is no such segment")
+        if shown_status:
+            raise OriginError(reason, shown_status)
         if spot.time_s is not None:  # else anyone could turn switching off, by asking for some other file
             why = f"its segments could not be rewritten: {reason}"
             ladder.demoted = ladder.demoted or Verdict(Treatment.HINT, "unspliced", why)
-        raise NoRungError(str(reason))
+        raise NoRungError(reason)
 
     async def _load(self, exchange: Exchange, copy: Copy, live: bool, whole: bool) -> _Body:
         reader = await self._upstream.open(copy.locator, exchange.asker)

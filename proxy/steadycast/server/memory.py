@@ -1,0 +1,57 @@
+"""Process-wide settings of the allocator and the garbage collector, for a process that only serves."""
+
+import asyncio
+import contextlib
+import ctypes
+import gc
+import sys
+import time
+from collections.abc import AsyncIterator, Sized
+
+# glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
+# By default it hands that back to the kernel, and every page of the next segment faults in afresh.
+_MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+# Python counts objects made less objects freed, so under a steady load it lets young ones pile up for
+# seconds. They are collected by the clock instead, in pauses too short to notice.
+_YOUNG_EVERY_S = 0.05
+_THRESHOLDS = (2000, 1, 2**30)  # for bursts; Python never starts a full collection
+# A full one stops the loop for about 50 µs a viewer and finds next to nothing, since the data path makes
+# no cycles. So the more viewers there are, the longer it waits.
+_FULL_EVERY_S_A_VIEWER = 0.5
+_FULL_EVERY_S = (20.0, 1800.0)
+
+
+def reuse_freed_memory() -> None:
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in _MALLOC_OPTIONS.items():
+            mallopt(option, value)
+
+
+def full_collection_due(since_s: float, viewers: int) -> bool:
+    shortest_s, longest_s = _FULL_EVERY_S
+    return since_s > min(max(viewers * _FULL_EVERY_S_A_VIEWER, shortest_s), longest_s)
+
+
+@contextlib.asynccontextmanager
+async def short_collections(viewers: Sized) -> AsyncIterator[None]:
+    """Keeps the garbage collector from holding up the event loop."""
+
+    async def collect() -> None:
+        full_s = time.monotonic()
+        while True:
+            await asyncio.sleep(_YOUNG_EVERY_S)
+            if full_collection_due(time.monotonic() - full_s, len(viewers)):
+                gc.collect()
+                full_s = time.monotonic()
+            else:
+                gc.collect(1)
+
+    before = gc.get_threshold()
+    gc.set_threshold(*_THRESHOLDS)
+    gc.freeze()  # or each full collection would walk every imported module
+    task = asyncio.create_task(collect())
+    try:
+        yield
+    finally:
+        task.cancel()
+        gc.set_threshold(*before)

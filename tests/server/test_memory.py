@@ -1,0 +1,67 @@
+"""Full garbage collections are rare, so nothing large may wait for one."""
+
+import asyncio
+import contextlib
+import gc
+import weakref
+
+import aiohttp
+import pytest
+
+from steadycast.server import memory
+from steadycast.server.answer import Answer
+from tests.server.rig import until
+
+
+@pytest.fixture
+def no_collector():
+    gc.collect()
+    gc.disable()
+    yield
+    gc.enable()
+    gc.unfreeze()
+
+
+@pytest.mark.parametrize("fault", ["missing", "cut", "corrupt"])
+@pytest.mark.parametrize("rungs", ["0", "012"])
+async def test_a_failed_answer_is_freed_without_the_collector(rig, no_collector, fault, rungs):
+    url = await rig.join()
+    rig.force(lambda: 0)
+    for name in (f"seg-{rung}-3.m4s" for rung in rungs):
+        if fault == "missing":
+            rig.origin.answer(name, status=404)
+        elif fault == "cut":
+            rig.origin.break_off(name, sent_bytes=9000)
+        else:
+            rig.origin.files[name] = rig.origin.files[name][:9000]
+    with contextlib.suppress(aiohttp.ClientError):
+        await rig.get(url(3))
+    assert rig.origin.asked("seg-0-3.m4s")
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    gc.collect()
+    gc.set_debug(0)
+    stranded = [one.url for one in gc.garbage if isinstance(one, Answer)]
+    gc.garbage.clear()
+    assert stranded == []
+
+
+def test_full_collections_are_rarer_with_more_viewers_but_never_stop():
+    assert not memory.full_collection_due(10, 0)
+    assert memory.full_collection_due(60, 100)
+    assert not memory.full_collection_due(600, 2000)
+    assert memory.full_collection_due(3600, 10**6)
+
+
+async def test_an_old_cycle_waits_for_a_full_collection_and_a_young_one_does_not(no_collector, monkeypatch):
+    class Knot:
+        def __init__(self):
+            self.itself = self
+
+    async with memory.short_collections([]):
+        old, young = Knot(), weakref.ref(Knot())
+        await until(lambda: young() is None)
+        old = weakref.ref(old)
+        await asyncio.sleep(0.2)
+        assert old() is not None
+        monkeypatch.setattr(memory, "_FULL_EVERY_S", (0, 0))
+        await until(lambda: old() is None)
