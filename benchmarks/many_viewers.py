@@ -42,7 +42,7 @@ class Viewer:
 
 
 def watch(server, paths):
-    """Returns stalls, the 99th percentile of time to first byte, and the server's CPU load and memory."""
+    """Returns stalls, the 99th percentile of time to first byte, and the server's load, memory and lag."""
     viewers = [Viewer(path, at % (SEGMENTS // 2)) for at, path in enumerate(paths)]
     began_s = time.monotonic()
     from_s, until_s = began_s + ARRIVAL_S + SETTLE_S, began_s + ARRIVAL_S + SETTLE_S + MEASURED_S
@@ -87,9 +87,10 @@ def watch(server, paths):
                 heapq.heappush(due, (viewer.empty_at_s + SEGMENT_S - BUFFER_S, at))
     load, memory_bytes = (server.cpu_s() - cpu_s) / MEASURED_S, server.memory_bytes()
     stalls += sum((viewer.empty_at_s or 0) < until_s for viewer in viewers)
+    lag_s = longest_lag_s(server) if server.admin_port else None
     for connection in (*scrapes, *(viewer.connection for viewer in viewers)):
         connection.close()
-    return stalls, float(np.percentile(waits_s, 99)), load, memory_bytes
+    return stalls, float(np.percentile(waits_s, 99)), load, memory_bytes, lag_s
 
 
 def warm(server):
@@ -136,11 +137,11 @@ def main():
                     warm(proxy)
                     list(join(proxy, 1))
                     before_bytes = proxy.memory_bytes()
-                    stalls, wait_s, load, memory_bytes = watch(proxy, list(join(proxy, count)))
+                    stalls, wait_s, load, memory_bytes, lag_s = watch(proxy, list(join(proxy, count)))
                     print(
                         f"| {count:,} | {stalls} | {wait_s * 1e3:.1f} | {theirs[1] * 1e3:.1f} | {load:.3f} "
                         f"| {theirs[2]:.3f} | {(memory_bytes - before_bytes) / count / 1e3:.1f} "
-                        f"| ≤ {longest_lag_s(proxy) * 1e3:g} |",
+                        f"| ≤ {lag_s * 1e3:g} |",
                         flush=True,
                     )
 
