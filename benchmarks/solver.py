@@ -14,7 +14,7 @@ from steadycast.avr import PiecewiseLinear, TimeShare, Utility, optavr
 from tests.avr.problems import ladders
 
 VIEWERS = 1000
-PROBLEMS = 7
+PROBLEMS, TURNS = 7, 5
 LEAST_SPEEDUP = 200
 MOST_ERROR = 1e-6
 
@@ -55,8 +55,12 @@ def main():
         link = TimeShare(VIEWERS * rng.uniform(0.7, 3, VIEWERS), curves)
         m, v = rng.uniform(50, 90, VIEWERS), rng.uniform(10, 200, VIEWERS)
         weight = utility.penalty_slope(v)
-        their_s, theirs = timed(with_cvxpy, m, weight, link, repeats=3)
-        our_s, ours = timed(optavr, m, v, link, utility, repeats=301)
+        turns = []  # turn about, since the machine's speed drifts
+        for _ in range(TURNS):
+            their_s, theirs = timed(with_cvxpy, m, weight, link, repeats=1)
+            our_s, ours = timed(optavr, m, v, link, utility, repeats=101)
+            turns.append((our_s, their_s))
+        our_s, their_s = np.median(turns, axis=0)
         value = np.sum(ours.reward - weight * (ours.reward - m) ** 2)
         assert ours.price > 0 and link(ours.reward) < 1e-9
         error = abs(value / theirs.value - 1)

@@ -23,7 +23,7 @@ def floats(name: str, values: ArrayLike) -> Floats:
 
 def finite(name: str, values: ArrayLike) -> Floats:
     array = floats(name, values)
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than `all`
         raise ProblemError(f"{name} must be finite, but holds nan or infinity")
     return array
 

@@ -44,6 +44,7 @@ class Pieces:
         self.slope_squared = self.slope * self.slope
         self.last_slope = self.slope.max(axis=0)
         self.first_slope = np.where(self.rise > 0, self.slope, self.last_slope).min(axis=0)
+        self.first_yield = 1 / np.where(self.first_slope > 0, self.first_slope, np.inf)  # q′ at the floor
 
     def rate(self, quality: Floats) -> Floats:
         filled = np.clip(quality - self.qualities[:-1], 0, self.rise)
@@ -51,7 +52,7 @@ class Pieces:
 
     def above(self, r_min: Floats | float) -> "Pieces":
         """Without what lies under r_min. A ladder that does not reach it keeps its top."""
-        if (self.qualities[0] >= r_min).all():
+        if not np.count_nonzero(self.qualities[0] < r_min):
             return self
         floor = np.minimum(np.maximum(self.qualities[0], r_min), self.qualities[-1])
         cut = self.qualities <= floor

@@ -75,8 +75,7 @@ class LadderDemand(Demand):
         self.floor, self.top = pieces.qualities[0], pieces.qualities[-1]
         self.floor_share = pieces.rates[0] * per_rate
         self.floor_cost, self.top_cost = pieces.first_slope * per_rate, pieces.last_slope * per_rate
-        eagerness = np.maximum(gain.slope(self.floor), 0)
-        self.choke_price = eagerness / np.where(self.floor_cost > 0, self.floor_cost, np.inf)
+        self.choke_price = np.maximum(gain.slope(self.floor), 0) * pieces.first_yield / per_rate
         if gain.utility.linear:
             softness = 0.5 / gain.w
             self._free_fill = (gain.m + gain.utility.weight * softness) - pieces.qualities[:-1]
@@ -128,21 +127,23 @@ class LadderDemand(Demand):
         if not self.gain.utility.linear:
             return super().excess_over(budget, tolerance)
         slope, rise, free_fill = self._pieces.slope, self._pieces.rise.ravel(), self._free_fill.ravel()
-        block = np.empty((5, *slope.shape))
-        np.multiply(slope, self._per_rate, out=block[0])
-        np.multiply(slope, self._give, out=block[1])
-        cost, give, fall, wanted, fill = block.reshape(5, -1)
+        block = np.empty((6, *slope.shape))
+        # numpy is two or three times slower with a row or a scalar than with a whole array.
+        block[0], block[1], block[5] = self._per_rate, self._give, 0.0
+        cost, give, fall, wanted, fill, zero = block.reshape(6, -1)
+        cost *= slope.ravel()
+        give *= slope.ravel()
         np.multiply(cost, give, out=fall)
-        spare = budget - float(self.floor_share.sum())
+        spare, last_fill = budget - float(self.floor_share.sum()), block[4]
 
         def excess(price: float) -> tuple[float, float]:
             np.add(np.multiply(give, -price, out=wanted), free_fill, out=wanted)
-            np.maximum(np.minimum(wanted, rise, out=fill), 0.0, out=fill)
-            self._last_tried = price, block[4]
+            np.maximum(np.minimum(wanted, rise, out=fill), zero, out=fill)
+            self._last_tried = price, last_fill
             value = float(fill.dot(cost)) - spare
             if abs(value) <= tolerance:
                 return value, 0.0
-            return value, -float(fall.dot(np.equal(fill, wanted, out=wanted)))
+            return value, -float(fall.dot(fill == wanted))
 
         return excess
 

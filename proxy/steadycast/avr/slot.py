@@ -70,7 +70,7 @@ def optavr(
     utility, viewers = utility or Utility(), constraint.viewers
     mean, variance = per_viewer("m", m, viewers), per_viewer("v", v, viewers)
     least = per_viewer("r_min", r_min, viewers)
-    if variance.min() < 0:
+    if np.count_nonzero(variance < 0):
         raise ProblemError("v is a variance, and must be 0 or more")
     floor = lowest_rewards(constraint, least)
     utility.check(floor)
@@ -86,15 +86,15 @@ def optavr(
         top, floor_cost, top_cost = demand.top, demand.floor_cost, demand.top_cost
         reward = np.minimum(demand.rewards(price), top) if fits else floor
 
-    slope, near = gain.slope(reward), 1e-12 * (top - floor)
+    slope, near, zero = gain.slope(reward), 1e-12 * (top - floor), np.zeros(viewers)
     # U^V(v) = (U^V)′(v)·(v + δ)/α, which saves raising to a power again.
     spread = variance - (reward - mean) ** 2 - (variance + utility.delta) / utility.alpha
     value = utility.reward(reward).sum() + gain.w.dot(spread)
     return Allocation(
         reward,
         price,
-        np.maximum(price * floor_cost - slope, 0) * (reward <= floor + near),
-        np.maximum(slope - price * top_cost, 0) * (reward >= top - near),
+        np.maximum(price * floor_cost - slope, zero) * (reward <= floor + near),
+        np.maximum(slope - price * top_cost, zero) * (reward >= top - near),
         float(value),
-        fits and bool((floor >= least).all()),
+        fits and not np.count_nonzero(floor < least),
     )
