@@ -2,6 +2,7 @@
 
 `python -m benchmarks.many_viewers [VIEWERS...]`. Each viewer has a connection of its own, sends CMCD, and
 keeps a short buffer full, so it stalls if a segment is more than four seconds late. nginx gets the same load.
+The last row adds a new MPD of ten hours, with 108,000 timeline entries, every five seconds.
 """
 
 import heapq
@@ -22,12 +23,14 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks import bench_servers as servers
 from benchmarks.noise_title import SEGMENT_S, make_files
+from benchmarks.parsing import document, period, timeline
 
 SIZE_BYTES = round(1.5e6 * SEGMENT_S / 8)
 SEGMENTS = 60
 BUFFER_S = 6.0
 ARRIVAL_S, SETTLE_S, MEASURED_S = 6.0, 2.0, 12.0
 SCRAPE_EVERY_S = 5.0
+LARGE_MPDS = 3
 _LENGTH = re.compile(rb"HTTP/1.1 200 .*?\r\nContent-Length: (\d+).*?\r\n\r\n", re.DOTALL)
 
 
@@ -41,7 +44,7 @@ class Viewer:
     empty_at_s: float | None = None  # when its buffer runs out
 
 
-def watch(server, paths):
+def watch(server, paths, large_mpds=False):
     """Returns stalls, the 99th percentile of time to first byte, and the server's load, memory and lag."""
     viewers = [Viewer(path, at % (SEGMENTS // 2)) for at, path in enumerate(paths)]
     began_s = time.monotonic()
@@ -49,6 +52,7 @@ def watch(server, paths):
     due = [(began_s + ARRIVAL_S * at / len(viewers), at) for at in range(len(viewers))]
     poller, by_descriptor, scratch = select.epoll(), {}, bytearray(2**20)
     stalls, waits_s, cpu_s, scrapes, scraped_s = 0, [], None, [], began_s
+    mpds = iter(range(LARGE_MPDS))
     while (now_s := time.monotonic()) < until_s:
         if cpu_s is None and now_s > from_s:
             cpu_s = server.cpu_s()
@@ -56,6 +60,9 @@ def watch(server, paths):
             scrapes.append(socket.create_connection(("127.0.0.1", server.admin_port)))
             scrapes[-1].sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
             scraped_s = now_s
+            if large_mpds and now_s > from_s:
+                scrapes.append(socket.create_connection(("127.0.0.1", server.port)))
+                scrapes[-1].sendall(b"GET /long/%d.mpd HTTP/1.0\r\n\r\n" % next(mpds))
         while due and due[0][0] <= now_s:
             at = heapq.heappop(due)[1]
             viewer = viewers[at]
@@ -128,8 +135,11 @@ def main():
         servers.write_title(
             folder, "title", make_files((SIZE_BYTES, SIZE_BYTES + 50, SIZE_BYTES + 100), SEGMENTS)
         )
+        long = document(period(own=lambda at: timeline(18_000, at + 1)))
+        servers.write_title(folder, "long", {f"{at}.mpd": long for at in range(LARGE_MPDS)})
+        counts = [int(word) for word in sys.argv[1:]] or (200, 2000, 3000, 5000)
         with servers.origin(folder) as origin:
-            for count in [int(word) for word in sys.argv[1:]] or (200, 2000, 3000, 5000):
+            for count, large_mpds in (*((count, False) for count in counts), (2000, True)):
                 with servers.nginx_proxy(folder, origin) as nginx:
                     warm(nginx)
                     theirs = watch(nginx, ["/title/seg-2-{}.m4s"] * count)
@@ -137,10 +147,13 @@ def main():
                     warm(proxy)
                     list(join(proxy, 1))
                     before_bytes = proxy.memory_bytes()
-                    stalls, wait_s, load, memory_bytes, lag_s = watch(proxy, list(join(proxy, count)))
+                    paths = list(join(proxy, count))
+                    stalls, wait_s, load, memory_bytes, lag_s = watch(proxy, paths, large_mpds)
+                    each_kb = "" if large_mpds else f"{(memory_bytes - before_bytes) / count / 1e3:.1f}"
                     print(
-                        f"| {count:,} | {stalls} | {wait_s * 1e3:.1f} | {theirs[1] * 1e3:.1f} | {load:.3f} "
-                        f"| {theirs[2]:.3f} | {(memory_bytes - before_bytes) / count / 1e3:.1f} "
+                        f"| {count:,}{', large MPDs' * large_mpds} "
+                        f"| {stalls} | {wait_s * 1e3:.1f} | {theirs[1] * 1e3:.1f} | {load:.3f} "
+                        f"| {theirs[2]:.3f} | {each_kb} "
                         f"| ≤ {lag_s * 1e3:g} |",
                         flush=True,
                     )

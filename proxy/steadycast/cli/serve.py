@@ -65,7 +65,6 @@ def command(
     open responses have finished.
     """
     from steadycast.server.config import Given, example_file, load_settings
-    from steadycast.server.memory import reuse_freed_memory
 
     if list_settings:
         print(example_file(), end="")
@@ -93,7 +92,6 @@ def command(
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
     _log.setLevel(settings.log_level.upper())
     _allow_many_files()
-    reuse_freed_memory()
     try:
         from uvloop import new_event_loop
     except ImportError:
@@ -131,8 +129,8 @@ async def _behind_link(
 
 
 async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
-    from steadycast.server.memory import short_collections
     from steadycast.server.running import running
+    from steadycast.server.runtime import loop_first
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
@@ -149,7 +147,7 @@ async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | Non
             url = server.url
         else:
             server, url = await _behind_link(stack, settings, trace, trace_unit)
-        await stack.enter_async_context(short_collections(server.proxy.sessions))
+        await stack.enter_async_context(loop_first(server.proxy.sessions))
         _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
         await stop.wait()
         _log.info("stopping once open responses have finished")

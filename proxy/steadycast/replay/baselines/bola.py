@@ -18,8 +18,8 @@ _LEAST_TARGET = 3
 
 
 class Bola:
-    def __init__(self, grow: bool = True) -> None:
-        self._grow = grow
+    def __init__(self, grow: bool = True, gamma_p: float = _GAMMA_P) -> None:
+        self._grow, self._gamma_p = grow, gamma_p
         self._mean = HarmonicMean()
 
     def _levels_s(self, request: Request) -> list[float]:
@@ -29,7 +29,7 @@ class Bola:
         if self._grow:
             target_s = min(target_s, max(request.segment / 2, _LEAST_TARGET) * duration_s)
         lowest_bps = request.rungs[0].bitrate_bps
-        worth = [log(rung.bitrate_bps / lowest_bps) + _GAMMA_P for rung in request.rungs]
+        worth = [log(rung.bitrate_bps / lowest_bps) + self._gamma_p for rung in request.rungs]
         return [(target_s - duration_s) * value / worth[-1] for value in worth]
 
     def choose(self, request: Request) -> int:

@@ -1,4 +1,4 @@
-"""Process-wide settings of the allocator and the garbage collector, for a process that only serves."""
+"""Settings of the allocator, the garbage collector and threads, for a process that does nothing but serve."""
 
 import asyncio
 import contextlib
@@ -19,9 +19,12 @@ _THRESHOLDS = (2000, 1, 2**30)  # for bursts; Python never starts a full collect
 # no cycles. So the more viewers there are, the longer it waits.
 _FULL_EVERY_S_A_VIEWER = 0.5
 _FULL_EVERY_S = (20.0, 1800.0)
+# While a thread parses an MPD, the loop waits this long for the interpreter at every callback. Python's
+# own 5 ms would let it answer fewer than a hundred requests a second.
+_THREAD_TURN_S = 0.0002
 
 
-def reuse_freed_memory() -> None:
+def _reuse_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, value in _MALLOC_OPTIONS.items():
             mallopt(option, value)
@@ -33,8 +36,8 @@ def full_collection_due(since_s: float, viewers: int) -> bool:
 
 
 @contextlib.asynccontextmanager
-async def short_collections(viewers: Sized) -> AsyncIterator[None]:
-    """Keeps the garbage collector from holding up the event loop."""
+async def loop_first(viewers: Sized) -> AsyncIterator[None]:
+    """Keeps the garbage collector and other threads from holding up the event loop."""
 
     async def collect() -> None:
         full_s = time.monotonic()
@@ -46,7 +49,9 @@ async def short_collections(viewers: Sized) -> AsyncIterator[None]:
             else:
                 gc.collect(1)
 
-    before = gc.get_threshold()
+    _reuse_freed_memory()
+    thresholds, turn_s = gc.get_threshold(), sys.getswitchinterval()
+    sys.setswitchinterval(_THREAD_TURN_S)
     gc.set_threshold(*_THRESHOLDS)
     gc.freeze()  # or each full collection would walk every imported module
     task = asyncio.create_task(collect())
@@ -54,4 +59,5 @@ async def short_collections(viewers: Sized) -> AsyncIterator[None]:
         yield
     finally:
         task.cancel()
-        gc.set_threshold(*before)
+        gc.set_threshold(*thresholds)
+        sys.setswitchinterval(turn_s)

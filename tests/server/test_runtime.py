@@ -8,7 +8,7 @@ import weakref
 import aiohttp
 import pytest
 
-from steadycast.server import memory
+from steadycast.server import runtime
 from steadycast.server.answer import Answer
 from tests.server.rig import until
 
@@ -46,10 +46,10 @@ async def test_a_failed_answer_is_freed_without_the_collector(rig, no_collector,
 
 
 def test_full_collections_are_rarer_with_more_viewers_but_never_stop():
-    assert not memory.full_collection_due(10, 0)
-    assert memory.full_collection_due(60, 100)
-    assert not memory.full_collection_due(600, 2000)
-    assert memory.full_collection_due(3600, 10**6)
+    assert not runtime.full_collection_due(10, 0)
+    assert runtime.full_collection_due(60, 100)
+    assert not runtime.full_collection_due(600, 2000)
+    assert runtime.full_collection_due(3600, 10**6)
 
 
 async def test_an_old_cycle_waits_for_a_full_collection_and_a_young_one_does_not(no_collector, monkeypatch):
@@ -57,11 +57,11 @@ async def test_an_old_cycle_waits_for_a_full_collection_and_a_young_one_does_not
         def __init__(self):
             self.itself = self
 
-    async with memory.short_collections([]):
+    async with runtime.loop_first([]):
         old, young = Knot(), weakref.ref(Knot())
         await until(lambda: young() is None)
         old = weakref.ref(old)
         await asyncio.sleep(0.2)
         assert old() is not None
-        monkeypatch.setattr(memory, "_FULL_EVERY_S", (0, 0))
+        monkeypatch.setattr(runtime, "_FULL_EVERY_S", (0, 0))
         await until(lambda: old() is None)
