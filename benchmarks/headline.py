@@ -11,6 +11,7 @@ from functools import partial
 from steadycast.replay import Results, Scenario, read_titles, read_traces, replay
 from steadycast.replay.baselines import BASELINES
 from steadycast.replay.baselines.bba import BufferBased
+from steadycast.replay.baselines.bola import Bola
 from steadycast.replay.measures import MEASURES
 from steadycast.replay.report.wording import figure, interval
 from tests.needs import DATA
@@ -20,15 +21,15 @@ TRACE_SETS = {"norway-cooked": 1, "fcc-cooked": 1, "oboe": 1, "ghent-4g-sabre-js
 TARGETS = {"cell": (8, 11, 0.3), "shared": (5, 9, 0.2), "separate": (2, 4, 0.2)}
 VARIATIONS = {
     "1 viewer": {"viewers": 1},
-    "10 s buffer": {"buffer_s": 10, "runs": 1},
-    "No CMCD": {"cmcd": False, "runs": 1},
-    "64 viewers, 120 s": {"viewers": 64, "runs": 1, "duration_s": 120},
-    "Baselines start on rung 4": {"first_rung": 3, "runs": 1},
+    "10 s buffer": {"buffer_s": 10, "runs": 4},
+    "No CMCD": {"cmcd": False, "runs": 4},
+    "64 viewers, 120 s": {"viewers": 64, "runs": 2, "duration_s": 120},
+    "Baselines start on rung 4": {"first_rung": 3, "runs": 4},
     "30% cross traffic, viewers come and go": {
         "cross_traffic": 0.3,
         "arrive_within_s": 200,
         "stay_s": 200,
-        "runs": 1,
+        "runs": 4,
     },
 }
 
@@ -61,7 +62,8 @@ def strongest(results):
 def standard():
     met = True
     for link, (least, aim, fall) in TARGETS.items():
-        results = compare(["avr", "avr-solo", "avr-paper", *BASELINES], link=link)
+        named = {name: name for name in ("avr", "avr-solo", "avr-paper", *BASELINES)}
+        results = compare({**named, "bola-5": partial(Bola, gamma_p=5)}, link=link)
         means = {name: results.means(name) for name in results.scores}
         header(f"`{link}`", *(measure.label for measure in MEASURES.values()))
         for name, mean in means.items():

@@ -1,4 +1,4 @@
-"""Four real players on a shared, varying link: through the proxy, and unaided. About 19 minutes.
+"""Four real players on a shared, varying link: through the proxy, and unaided. About 25 minutes.
 
 The origin publishes no table and each proxy starts with an empty store, so it has only what it measures while
 the players play. An argument of `dashjs` or `shaka` runs that player alone.
@@ -13,7 +13,8 @@ from steadycast.quality.curve import Source
 from steadycast.replay import Results, Scenario
 from steadycast.replay.live import LiveOptions, play_trials
 
-RUNS = {"dashjs": 4, "shaka": 2}  # the target is for dash.js
+RUNS = 4
+PLAYERS = ("dashjs", "shaka")  # the targets are for dash.js
 VIEWERS = 4
 TARGET_LESS_DEVIATION = 0.20
 TARGET_MORE_QOE = 3.0
@@ -57,9 +58,9 @@ def report(player: str, results: Results) -> None:
 
 
 def main() -> None:
-    for player in [name for name in RUNS if name in sys.argv[1:]] or RUNS:
+    for player in [name for name in PLAYERS if name in sys.argv[1:]] or PLAYERS:
         policies, options = {"avr": ControlSettings(), player: None}, LiveOptions(player=player)
-        played = scenario(RUNS[player])
+        played = scenario(RUNS)
         outcomes = asyncio.run(play_trials(played, policies, options, live_data.Notes()))
         report(
             player, Results(played, {name: [one.sessions for one in runs] for name, runs in outcomes.items()})

@@ -9,6 +9,7 @@ from urllib.parse import quote_plus
 import aiohttp
 import pytest
 
+from steadycast.address import Address
 from steadycast.quality.curve import Rung
 from steadycast.quality.table import Ladder, Row
 from steadycast.testbed.browser import open_browser
@@ -16,7 +17,6 @@ from steadycast.testbed.filler import Filler, make_tiny_clip
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.process import run_proxy
-from steadycast.testbed.site import Address
 from tests import needs
 from tests.deploy.programs import listening, reserved_port
 

@@ -42,6 +42,7 @@ class FakeMedia:
     segment_count: int | None = 100
     key: str = "http://origin.invalid/a.mpd#0/0"
     mpd_url: str = "http://origin.invalid/a.mpd"
+    media_url: str = "http://origin.invalid/$Number$.m4s"
     period: str = "0"
     encrypted: bool = False
     private: bool = False

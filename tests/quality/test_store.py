@@ -20,7 +20,8 @@ from steadycast.quality.observation import Effort, Observation
 from steadycast.quality.curve import Rung
 from steadycast.quality.store import Store
 store = Store(Path(sys.argv[1]), 1e8)
-media = SimpleNamespace(key="k", rungs=(Rung("a", 1e5),), segment_count=None, duration_s=lambda segment: 2.0)
+media = SimpleNamespace(key="k", media_url="m", rungs=(Rung("a", 1e5),), segment_count=None)
+media.duration_s = lambda segment: 2.0
 for segment in range(int(sys.argv[2]), 200_000, 2):
     store.save(media, segment, Observation(Effort.SAMPLE, (segment + 1,), (50,)))
     print(segment, flush=True)
@@ -41,6 +42,13 @@ def test_measurements_survive_a_restart_and_the_most_careful_stays(store):
     assert store.load(media, 10) == [(1, probe), (2, seen())]
     assert store.get(media, 2) == seen() and store.get(media, 3) is None
     assert b"origin.invalid" not in store.path.read_bytes()
+
+
+def test_videos_that_share_an_mpds_path_keep_their_own_measurements(store):
+    one, other = FakeMedia(media_url="/1/$Number$"), FakeMedia(media_url="/2/$Number$")
+    store.save(one, 1, seen())
+    store.save(other, 2, seen())
+    assert (store.load(one, 10), store.load(other, 10)) == ([(1, seen())], [(2, seen())])
 
 
 @pytest.mark.parametrize("change", [{"segment_count": 99}, {"segment_s": 4.0}, {"rungs": RUNGS[::-1]}])

@@ -11,7 +11,6 @@ from steadycast.testbed.link import user_space_link
 from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
-from steadycast.testbed.site import Address
 from tests.quality.ladders import ffmpeg
 from tests.server.rig import rigged
 
@@ -24,7 +23,7 @@ LINK_BPS = 260e3
 
 async def mean_bytes(rig, link, viewer, first):
     """Fetches one half of the title over the link, as a player in mid-stream whose buffer holds steady."""
-    base = await link.connect(viewer, Address(*rig.server.listen))
+    base = await link.connect(viewer, rig.server.listen)
     segment_url, sizes, started_s = await rig.join(), [], time.monotonic()
     for segment in range(first, first + HALF):
         await asyncio.sleep(started_s + len(sizes) - time.monotonic())

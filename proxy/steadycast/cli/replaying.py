@@ -164,8 +164,8 @@ def play_live(
     admin: str | None,
     at_once: int | None,
 ) -> Results:
+    from steadycast.address import Address
     from steadycast.replay.live import LiveOptions, Watcher, replay_live
-    from steadycast.testbed.site import Address
     from steadycast.testbed.stopping import run_until_signalled
 
     class Watching(_Meter, Watcher):

@@ -113,16 +113,16 @@ async def _behind_link(
     stack: contextlib.AsyncExitStack, settings: "Settings", trace: Path, unit: str | None
 ) -> tuple["Running", str]:
     """The proxy on a port of its own, and at `listen` a link to it whose rate follows the trace."""
+    from steadycast.address import Address
     from steadycast.replay.traces.reader import read_trace
     from steadycast.server.running import running
     from steadycast.testbed.link import shaped
-    from steadycast.testbed.site import Address
 
     rates = read_trace(trace, unit=unit)
     # Entered first and filled last, so that the link stays up while the proxy drains.
     outer = await stack.enter_async_context(contextlib.AsyncExitStack())
     server = await stack.enter_async_context(running(settings.model_copy(update={"listen": "127.0.0.1:0"})))
-    link = shaped(Address(*server.listen), Address.parse(settings.listen, "--listen"), rates.rate_at)
+    link = shaped(server.listen, Address.parse(settings.listen, "--listen"), rates.rate_at)
     address = await outer.enter_async_context(link)
     _log.info("the link follows %s, in a loop: %.0f kbit/s on average", trace, rates.mean_bps / 1000)
     return server, f"{server.url.partition(':')[0]}://{address}"

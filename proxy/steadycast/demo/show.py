@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from steadycast.address import Address
 from steadycast.demo.board import Board
 from steadycast.demo.titles import Title, programme_of, titles_folder
 from steadycast.errors import SteadycastError
@@ -15,7 +16,6 @@ from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_app, serve_origin
 from steadycast.testbed.packaging import MPD_NAME
 from steadycast.testbed.process import run_proxy
-from steadycast.testbed.site import Address
 from steadycast.testbed.viewer import Viewer
 
 _SHARE_BPS = 450_000  # the link's mean for each viewer: between the middle rungs, so choices matter

@@ -7,12 +7,13 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from steadycast.address import Address
 from steadycast.demo.show import Addresses, open_show
 from steadycast.demo.summary import summary
 from steadycast.demo.titles import Title, make_titles
 from steadycast.testbed.packaging import MPD_NAME
 from steadycast.testbed.scripts import player_script
-from steadycast.testbed.site import LOOPBACK, Address, ListenError
+from steadycast.testbed.site import LOOPBACK, ListenError
 
 _NPM_TIMEOUT_S = 45  # the page waits this long at most before it takes dash.js from its public address
 _PLAIN_STEPS = 4  # lines of progress for each title, where there is no terminal to draw bars on

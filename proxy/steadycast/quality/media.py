@@ -30,6 +30,10 @@ class Media(Layout, Protocol):
         """A stable identity: the MPD's URL without its query, the period and the adaptation set."""
 
     @property
+    def media_url(self) -> str:
+        """Where the top rung is, without a query. It tells apart videos that an MPD's query names."""
+
+    @property
     def mpd_url(self) -> str:
         """The MPD's URL at the origin, under which `steadycast profile` stores a table."""
 

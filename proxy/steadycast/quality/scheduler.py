@@ -11,10 +11,10 @@ from steadycast.quality.settings import MeasureSettings
 from steadycast.quality.title import TitleCurves
 
 IDLE_POLL_S = 0.25  # how soon an idle worker asks again: `served` wakes nobody, to stay cheap
-_SOME_RUNGS = {Effort.GLANCE: 4, Effort.PROBE: 5}  # besides the top one
+_SOME_RUNGS = {Effort.GLANCE: 3, Effort.PROBE: 6}  # besides the top one
 _HORIZON = 30  # segments ahead of a viewer that are worth measuring
 # The further measuring is ahead of the nearest viewer, in segments, the more care it can afford.
-_LEAD_FOR = {Effort.SAMPLE: 20, Effort.PROBE: 6, Effort.GLANCE: 0}
+_LEAD_FOR = {Effort.SAMPLE: 20, Effort.PROBE: 4, Effort.GLANCE: 0}
 _UPGRADE_WORTH = 0.05  # of measuring a known segment thoroughly, against measuring a new one
 _LATE_WORTH = 0.02  # a segment that comes too late for its viewers still tells the model about the title
 _GONE_AFTER_S = 30.0  # a viewer who has asked for nothing in this time has paused or left

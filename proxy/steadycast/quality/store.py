@@ -55,7 +55,7 @@ class Store:
 
     def load(self, media: Media, limit: int) -> list[tuple[int, Observation]]:
         """A ladder's first `limit` measurements. Those of a ladder that had another shape are dropped."""
-        name, shape, rung_count = _name("ladder", media.key), _shape(media), len(media.rungs)
+        name, shape, rung_count = _ladder_name(media), _shape(media), len(media.rungs)
 
         def read(db: sqlite3.Connection) -> list[tuple[int, int, str]]:
             db.execute("DELETE FROM entry WHERE name = ? AND shape != ?", (name, shape))
@@ -74,7 +74,7 @@ class Store:
             "SELECT effort, body FROM segment JOIN entry ON entry = id"
             " WHERE name = ? AND shape = ? AND position = ?"
         )
-        wanted = _name("ladder", media.key), _shape(media), segment
+        wanted = _ladder_name(media), _shape(media), segment
         row = self._transact(lambda db: db.execute(query, wanted).fetchone(), "BEGIN")
         return _decode(row[0], row[1], len(media.rungs)) if row else None
 
@@ -83,7 +83,7 @@ class Store:
         body = json.dumps([observation.size_bytes, quality], separators=(",", ":"))
 
         def write(db: sqlite3.Connection) -> None:
-            entry = _entry(db, _name("ladder", media.key), _shape(media))
+            entry = _entry(db, _ladder_name(media), _shape(media))
             db.execute(
                 "INSERT INTO segment VALUES (?, ?, ?, ?) ON CONFLICT (entry, position) DO UPDATE"
                 " SET effort = excluded.effort, body = excluded.body WHERE excluded.effort >= effort",
@@ -94,7 +94,7 @@ class Store:
         self._transact(write)
 
     def forget(self, media: Media) -> None:
-        name = _name("ladder", media.key)
+        name = _ladder_name(media)
         self._transact(lambda db: db.execute("DELETE FROM entry WHERE name = ?", (name,)))
 
     def load_table(self, mpd_url: str) -> bytes | None:
@@ -233,6 +233,10 @@ def _entry(db: sqlite3.Connection, name: str, shape: str) -> int:
 
 def _name(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def _ladder_name(media: Media) -> str:
+    return _name("ladder", media.key, media.media_url)
 
 
 def _table_name(mpd_url: str) -> str:

@@ -15,6 +15,7 @@ import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 
+from steadycast.address import Address
 from steadycast.control import ControlSettings
 from steadycast.control.choice import utility_of
 from steadycast.errors import SteadycastError
@@ -23,7 +24,6 @@ from steadycast.replay.live_trial import LiveOptions, LivePolicy, Outcome, Trial
 from steadycast.replay.results import Results
 from steadycast.replay.scenario import Scenario
 from steadycast.testbed.browser import open_browser
-from steadycast.testbed.site import Address
 
 __all__ = ["LiveOptions", "LivePolicy", "Watcher", "play_trials", "replay_live"]
 

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Literal
 
+from steadycast.address import Address
 from steadycast.control import ControlSettings
 from steadycast.errors import SteadycastError
 from steadycast.replay.live_players import PolicyAlgorithm, player_config, session_of
@@ -22,7 +23,6 @@ from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import MPD_NAME
 from steadycast.testbed.playback import Playback
 from steadycast.testbed.process import Metrics, run_proxy
-from steadycast.testbed.site import Address
 from steadycast.testbed.viewer import Viewer
 
 LivePolicy = ControlSettings | PolicyFactory | None

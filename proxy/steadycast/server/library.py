@@ -206,12 +206,9 @@ class Library:
         self, ladder: Ladder, one: AdaptationSet, url: str, asker: Asker, private: bool
     ) -> Title:
         title = Title(ladder.mpd_url, one, ladder.live, private, self._upstream)
-        top = one.representations[-1]
-        segments = segments_of(top)
-        # An origin may name its videos by the MPD's query alone; their media then tells them apart.
-        media = without_query(segments.template or (top.init or Locator(top.base_url)).url)
+        segments = segments_of(one.representations[-1])
         extent = None if ladder.live else (segments.count, segments.timeline.runs[-1])
-        key = title.key, media, title.rungs, private, extent
+        key = title.key, title.media_url, title.rungs, private, extent
         if key in self.titles:
             return self.titles[key]
         if key not in self._opening:

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Hashable
 
+from steadycast.address import Address
 from steadycast.dash.addressing import Locator
 from steadycast.dash.cmcd import parse_cmcd
 from steadycast.dash.document import looks_like_mpd
@@ -26,7 +27,7 @@ from steadycast.server.presentation import Plan, Presenter
 from steadycast.server.relaying import Relay
 from steadycast.server.routes import NO_TICKET, Role, Ticket, Wishes, read_wishes
 from steadycast.server.sessions import Session, Sessions
-from steadycast.server.settings import Endpoint, Settings
+from steadycast.server.settings import Settings
 from steadycast.server.tally import Tally
 from steadycast.server.upstream import Upstream
 
@@ -194,7 +195,7 @@ class Manifests:
         host = exchange.headers.get("Host", "")
         if not _HOST.fullmatch(host):
             own = exchange.connection.transport and exchange.connection.transport.get_extra_info("sockname")
-            host = str(Endpoint(*own[:2])) if own else self._settings.listen
+            host = str(Address(*own[:2])) if own else self._settings.listen
         forwarded = exchange.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
         return f"{forwarded if forwarded in ('http', 'https') else exchange.asker.scheme}://{host}"
 

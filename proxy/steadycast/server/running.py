@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from steadycast.address import Address
 from steadycast.errors import SteadycastError
 from steadycast.server.admin import make_admin_app
 from steadycast.server.connection import Listener
 from steadycast.server.meter import Meters
 from steadycast.server.metrics import Metrics
 from steadycast.server.proxy import Proxy
-from steadycast.server.settings import Endpoint, Settings, TlsSettings
+from steadycast.server.settings import Settings, TlsSettings
 
 _TICK_S = 0.1
 _BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile
@@ -27,8 +28,8 @@ _BACKLOG = 4096  # when a popular stream starts, everyone connects at once
 @dataclass(frozen=True)
 class Running:
     proxy: Proxy
-    listen: Endpoint  # with the port that was bound, where 0 was asked for
-    admin: Endpoint
+    listen: Address  # with the port that was bound, where 0 was asked for
+    admin: Address
 
     @property
     def url(self) -> str:
@@ -65,8 +66,8 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
             proxy.draining = True
 
 
-async def _listen(runner: web.BaseRunner, key: str, address: str, tls: ssl.SSLContext | None) -> Endpoint:
-    host, port = Endpoint.parse(address)
+async def _listen(runner: web.BaseRunner, key: str, address: str, tls: ssl.SSLContext | None) -> Address:
+    host, port = Address.parse(address)
     try:
         await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
     except OSError as error:
@@ -74,7 +75,7 @@ async def _listen(runner: web.BaseRunner, key: str, address: str, tls: ssl.SSLCo
         raise SteadycastError(
             f"{key}: cannot listen on {address}: {cause}; choose another with --{key}"
         ) from None
-    return Endpoint(host, runner.addresses[0][1])
+    return Address(host, runner.addresses[0][1])
 
 
 def _server_context(tls: TlsSettings) -> ssl.SSLContext | None:

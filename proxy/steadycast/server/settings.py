@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
 
+from steadycast.address import Address
 from steadycast.control import ControlSettings
 from steadycast.dash.treatment import Treatment
 from steadycast.dash.urls import sendable
@@ -15,23 +16,8 @@ from steadycast.quality.settings import MeasureSettings
 FORMAT_VERSION = 1
 
 
-class Endpoint(NamedTuple):
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Endpoint":
-        match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):([0-9]{1,5})", text)
-        if not match or int(match[3]) > 65535:
-            raise ValueError("must be HOST:PORT, such as 127.0.0.1:8080 or [::1]:8080")
-        return cls(match[1] or match[2] or "0.0.0.0", int(match[3]))
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
 def _check_endpoint(text: str) -> str:
-    return str(Endpoint.parse(text))
+    return str(Address.parse(text))
 
 
 def _check_url(text: str) -> str:

@@ -49,6 +49,7 @@ class Title:
         self._upstream = upstream
         self._set = one
         top = segments_of(self._top)
+        self.media_url = without_query(top.template or (self._top.init or Locator(self._top.base_url)).url)
         self.segment_count = None if live else top.count
         self._first = 0  # the index of the top rung's first listed segment
         if live:

@@ -20,9 +20,10 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import IO
 
-from steadycast.testbed.link import Kind, Rate
+from steadycast.address import Address
+from steadycast.testbed.link import Kind, Link, Rate
 from steadycast.testbed.relay import Gate, relay
-from steadycast.testbed.site import Address, Namespace, iproute
+from steadycast.testbed.site import Namespace, iproute
 
 _UPDATE_S = 0.05
 _IN_USE_S = 0.12  # a queue that has delivered nothing for longer is idle, and not merely slow
@@ -50,21 +51,15 @@ class _Entrance(Gate):
         return data
 
 
-class KernelLink:
+class KernelLink(Link):
+    site: Namespace
+
     def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
-        self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
+        super().__init__(kind, rates, rtt_s, stack)
         self.site = stack.enter_context(contextlib.closing(Namespace("10.0.0.1")))
         self._outside = stack.enter_context(contextlib.closing(Namespace("10.0.0.2")))
         self._entrances: dict[int, _Entrance] = {}
         self._wires: dict[int, float] = {}  # the rate that each veth pair is set to
-        self.restart()
-
-    @property
-    def time_s(self) -> float:
-        return time.monotonic() - self._zero
-
-    def restart(self) -> None:
-        self._zero = time.monotonic()
 
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
         gate = self._entrances.get(viewer) or self._add(viewer)

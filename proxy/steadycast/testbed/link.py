@@ -11,13 +11,15 @@ import asyncio
 import contextlib
 import socket
 import time
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from statistics import median
-from typing import Literal, Protocol
+from typing import Literal
 
+from steadycast.address import Address
 from steadycast.testbed.relay import Gate, relay
-from steadycast.testbed.site import LOOPBACK, Address, Site
+from steadycast.testbed.site import LOOPBACK, Site
 
 Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of payload
 
@@ -39,18 +41,23 @@ _MOST_CREDIT_S = 0.5  # of the link's time, kept for a download that a busy mach
 _READ_BYTES = 1 << 16
 
 
-class Link(Protocol):
-    @property
-    def site(self) -> Site:
-        """Where servers stand to be behind this link."""
+class Link(ABC):
+    site: Site  # where servers stand to be behind this link
+
+    def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
+        self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
+        self.restart()
 
     @property
     def time_s(self) -> float:
         """The link's clock, which rates are a function of."""
+        return time.monotonic() - self._zero
 
     def restart(self) -> None:
         """Sets the clock to 0."""
+        self._zero = time.monotonic()
 
+    @abstractmethod
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
         """A URL on this machine by which that viewer reaches `target`, for as long as the link is open."""
 
@@ -94,21 +101,13 @@ class _Lane(Gate):
         return data
 
 
-class UserSpaceLink:
+class UserSpaceLink(Link):
     site = LOOPBACK
 
     def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
-        self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
+        super().__init__(kind, rates, rtt_s, stack)
         self._lanes: dict[object, _Lane] = {}
         self._busy = asyncio.Event()
-        self.restart()
-
-    @property
-    def time_s(self) -> float:
-        return time.monotonic() - self._zero
-
-    def restart(self) -> None:
-        self._zero = time.monotonic()
 
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
         entrance = relay(target, listen=listen, gate=lambda: self._lane(viewer, viewer), rtt_s=self._rtt_s)

@@ -13,7 +13,8 @@ from typing import Protocol
 
 from aiohttp import web
 
-from steadycast.testbed.site import LOOPBACK, Address, Site, address_of
+from steadycast.address import Address
+from steadycast.testbed.site import LOOPBACK, Site, address_of
 
 _TYPES = {
     ".mpd": "application/dash+xml",

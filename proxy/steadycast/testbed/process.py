@@ -21,9 +21,10 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
+from steadycast.address import Address
 from steadycast.errors import SteadycastError
 from steadycast.testbed.relay import relay
-from steadycast.testbed.site import LOOPBACK, Address, Site, address_of
+from steadycast.testbed.site import LOOPBACK, Site, address_of
 
 _START_TIMEOUT_S = 90  # importing numpy and scipy from a cold disk on a busy machine
 _STOP_TIMEOUT_S = 15

@@ -6,7 +6,8 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager
 
-from steadycast.testbed.site import LOOPBACK, Address, Site, address_of
+from steadycast.address import Address
+from steadycast.testbed.site import LOOPBACK, Site, address_of
 
 _CHUNK_BYTES = 1 << 16
 _REQUESTS_IN_FLIGHT = 64  # chunks on their way to the server, beyond which the client is not read

@@ -9,40 +9,13 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
+from steadycast.address import Address
 from steadycast.errors import SteadycastError
 
 T = TypeVar("T")
 _CLONE_NEWNET = 0x40000000
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def family(self) -> socket.AddressFamily:
-        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
-
-    @property
-    def reachable(self) -> "Address":
-        """Where a client on this machine finds a server that listens here."""
-        return Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)
-
-    @property
-    def url(self) -> str:
-        return f"http://{self.reachable}"
-
-    @classmethod
-    def parse(cls, text: str, what: str) -> "Address":
-        host, colon, port = text.rpartition(":")
-        if not (colon and port.isascii() and port.isdigit() and int(port) < 65536):
-            raise SteadycastError(f"{what}: expected HOST:PORT, such as 127.0.0.1:8080, not {text!r}")
-        return cls(host.strip("[]") or "127.0.0.1", int(port))
 
 
 ANY_PORT = Address("127.0.0.1", 0)
