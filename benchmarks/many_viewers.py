@@ -132,11 +132,11 @@ def main():
     print("|---|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        servers.write_title(
-            folder, "title", make_files((SIZE_BYTES, SIZE_BYTES + 50, SIZE_BYTES + 100), SEGMENTS)
-        )
+        files = make_files((SIZE_BYTES, SIZE_BYTES + 50, SIZE_BYTES + 100), SEGMENTS)
+        servers.write_title(folder, "title", files)
         long = document(period(own=lambda at: timeline(18_000, at + 1)))
-        servers.write_title(folder, "long", {f"{at}.mpd": long for at in range(LARGE_MPDS)})
+        inits = {f"v{at}.mp4": files["init-0.mp4"] for at in range(6)}
+        servers.write_title(folder, "long", inits | {f"{at}.mpd": long for at in range(LARGE_MPDS)})
         counts = [int(word) for word in sys.argv[1:]] or (200, 2000, 3000, 5000)
         with servers.origin(folder) as origin:
             for count, large_mpds in (*((count, False) for count in counts), (2000, True)):

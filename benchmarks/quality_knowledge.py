@@ -56,7 +56,7 @@ def main():
         kept = ""
         if options["knowledge"] == "measured":
             shares[name], low, high = share_kept(scores, results["`prior`"], results["`exact`"])
-            kept = f"{shares[name]:.0%} ({low:.0%} to {high:.0%})"
+            kept = f"{shares[name]:.1%} ({low:.0%} to {high:.0%})"
         row(name, *(f"{value:.1f}" for value in (*scores.mean(axis=1), scores.mean())), kept)
     met = shares[DEFAULT] >= LEAST_SHARE
     print(f"\nTarget (at least {LEAST_SHARE:.0%} at the default budget): {'met' if met else 'MISSED'}")

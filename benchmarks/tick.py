@@ -13,6 +13,7 @@ from statistics import median
 from steadycast.control import Controller, Report
 from steadycast.replay.synthetic import synthetic_titles
 from steadycast.replay.title import Looped
+from steadycast.server.steering import SLICE_ROWS
 
 INTERVAL_S = 2.0
 WARM_ROUNDS = 4
@@ -67,12 +68,12 @@ class Crowd:
         return seconds
 
     def longest_slice_s(self):
-        """The longest that ticks of the default size take, until every group that is due is solved."""
+        """The longest that the proxy's ticks take, until every group that is due is solved."""
         self.fetch()
         longest_s = 0.0
         while self.controller.next_due_s() <= self.now_s:
             start = time.thread_time()
-            self.controller.tick(self.now_s)
+            self.controller.tick(self.now_s, SLICE_ROWS)
             longest_s = max(longest_s, time.thread_time() - start)
         return longest_s
 

@@ -10,7 +10,7 @@ from steadycast.server.tally import Tally
 from steadycast.server.title import Title
 
 # Rows of OPTAVR gathered in one turn of the event loop: two or three milliseconds.
-_SLICE_ROWS = 200
+SLICE_ROWS = 200
 
 
 class Steering:
@@ -108,7 +108,7 @@ class Steering:
         """Does a short slice of the solving that is due. Returns whether more is."""
         began_s = time.monotonic()
         try:
-            solved = self._controller.tick(began_s, _SLICE_ROWS)
+            solved = self._controller.tick(began_s, SLICE_ROWS)
             more = self._controller.next_due_s() <= began_s
             self._solving_s += time.monotonic() - began_s
             if solved:
