@@ -98,6 +98,13 @@ def test_the_public_titles_are_read_as_a_whole():
     assert (len(sizes_only.segments), sizes_only.segments[0].source) == (199, Source.PRIOR)
 
 
+@pytest.mark.parametrize("saved", ['"200,000"\n"220,000"\n', "200.000\n220.000\n", "200000,\r\n220000,,"])
+def test_sizes_with_thousands_marks_or_a_trailing_comma_are_the_same_sizes(tmp_path, saved):
+    write(tmp_path, FILES | {"size/640x480_400k": saved})
+    (title,) = read_titles(tmp_path)
+    assert [curve.size_bytes[1] for curve in title.segments] == [200_000, 220_000]
+
+
 @given(st.lists(st.sampled_from(["1", "55.5", "5,5", "nan", "x", "", "-3", "1e999", "1;2", '"', "1,234"])))
 def test_any_column_gives_scores_in_range_or_a_clear_error(lines):
     try:

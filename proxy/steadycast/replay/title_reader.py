@@ -24,6 +24,8 @@ MIN_SEGMENTS = 30
 FOLDER_SEGMENT_S = 4.0
 _MAX_BYTES = 1e12
 _NO_SCORE = {"nan", "-nan", "na", "n/a", "#n/a", "-", "null"}
+_THOUSANDS = re.compile(r"[0-9]{1,3}([.,])[0-9]{3}(?:\1[0-9]{3})*")
+_TRAILING_COMMAS = re.compile(r"(?<!,),++(?=[ \t]*+(?:[\r\n]|\Z))")
 
 
 def read_titles(
@@ -128,9 +130,11 @@ def _sabre_title(text: str, name: str) -> Title:
     )
 
 
-def parse_column(text: str, where: str, meaning: str, lowest: float, highest: float) -> list[float]:
-    """One number a line, after any title. A missing value is nan."""
-    sheet = Sheet.parse(text, where, delimiter=";")
+def parse_column(
+    text: str, where: str, meaning: str, lowest: float, highest: float, whole: bool = False
+) -> list[float]:
+    """One number a line, after any title. A missing value is nan. A `whole` number has no decimal mark."""
+    sheet = Sheet.parse(_TRAILING_COMMAS.sub("", text), where, delimiter=";")
     values: list[float] = []
     for row in sheet.rows:
         if row.cells[0].lower() in _NO_SCORE:
@@ -138,7 +142,8 @@ def parse_column(text: str, where: str, meaning: str, lowest: float, highest: fl
         elif values or not row.cells[0][:1].isalpha():
             if len(row.cells) > 1:
                 raise sheet.error(row, f"expected one {meaning}, but found {len(row.cells)} values")
-            value = sheet.number(row, 0, meaning)
+            grouped = whole and _THOUSANDS.fullmatch(row.cells[0])
+            value = float(re.sub("[.,]", "", grouped[0])) if grouped else sheet.number(row, 0, meaning)
             if not lowest <= value <= highest:
                 raise sheet.error(row, f"a {meaning} must be from {lowest:g} to {highest:g}, not {value:g}")
             values.append(value)
@@ -147,16 +152,20 @@ def parse_column(text: str, where: str, meaning: str, lowest: float, highest: fl
     return values
 
 
-def _columns(folder: Path, meaning: str, lowest: float, highest: float) -> dict[Path, list[float]]:
+def _columns(
+    folder: Path, meaning: str, lowest: float, highest: float, whole: bool = False
+) -> dict[Path, list[float]]:
     """Lowest mean first."""
     files = [entry for entry in _entries(folder) if entry.is_file()]
-    columns = {file: parse_column(read_text(file), str(file), meaning, lowest, highest) for file in files}
+    columns = {
+        file: parse_column(read_text(file), str(file), meaning, lowest, highest, whole) for file in files
+    }
     return dict(sorted(columns.items(), key=lambda item: float(np.nanmean(item[1]))))
 
 
 def _read_folder(folder: Path, size_folder: Path, score_folder: Path) -> Title:
     sizes, scores = (
-        _columns(size_folder, "size in bytes", 1, _MAX_BYTES),
+        _columns(size_folder, "size in bytes", 1, _MAX_BYTES, whole=True),
         _columns(score_folder, "score", 0, 100),
     )
     if not sizes or len(sizes) != len(scores):
