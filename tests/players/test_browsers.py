@@ -71,7 +71,7 @@ async def test_a_seek_shows_the_very_picture_of_the_named_rung(browser, studio, 
         # where dash.js sometimes hangs with any server.
         for frame in (12 * 11 + 6, 12 * 5 + 5, 12 * 8, 12 * 3 + 2, 12 * 7 + 8):
             assert await picture_at(playing, (frame + 0.5) / 12) == expected[frame].md5, frame
-        await playing.page.evaluate("video.playbackRate = 8; video.play()")
+        await playing.page.evaluate("video.playbackRate = 8; void video.play()")
         playback = await playing.until_ended()
     assert (playback.errors, playback.ended) == ([], True)
 

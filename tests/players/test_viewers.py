@@ -118,13 +118,14 @@ async def test_a_player_plays_on_with_its_urls_after_the_proxy_is_killed_and_res
         run_proxy(origin.url, settings) as first,
         browser.load("shaka") as playing,
     ):
-        await playing.page.evaluate("video.addEventListener('playing', () => video.pause(), {once: true})")
+        pause = "video.onplaying = () => { video.pause(); video.onplaying = null; window.began = true }; 0"
+        await playing.page.evaluate(pause)
         await playing.start(f"{first.url}/manifest.mpd", config, speed=4)
-        await playing.until(lambda seen: len(seen.video) >= 2 and seen.total_frames > 0)
+        await playing.page.wait_for_function("window.began", polling=100, timeout=90_000)
         first.process.kill()
         await asyncio.to_thread(first.process.wait)
         before = len((await playing.playback()).video)
-        await playing.page.evaluate("video.play()")
+        await playing.page.evaluate("void video.play()")
         async with run_proxy(origin.url, settings, listen=first.address) as second:
             playback = await playing.until_ended()
             assert "Traceback" not in second.log()
