@@ -1,7 +1,7 @@
 """`avr` against the client-side baselines on public traces and titles, as the tables of docs/results.md.
 
 The controller was tuned on the first, third, fifth… file of each set. This uses the others. It needs the
-public data (see docs/results.md), and about ten minutes of one core. Arguments pick sections.
+public data (see docs/results.md), and about half an hour of one core. Arguments pick sections.
 """
 
 import sys
