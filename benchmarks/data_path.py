@@ -16,10 +16,11 @@ from benchmarks import bench_servers as servers
 from benchmarks.noise_title import make_files
 
 CASES = (
-    # name, folder at the origin, segment size, target
-    ("Switched 1 MB from cache", "large", 1_000_000, 1.0),
-    ("Switched 100 KB from cache", "small", 100_000, 0.35),
-    ("Switched 1 MB, uncached", "uncached/large", 1_000_000, 0.45),
+    # name, folder at the origin, segment size, whether CMCD goes in headers, target
+    ("Switched 1 MB from cache", "large", 1_000_000, False, 1.0),
+    ("Switched 100 KB from cache", "small", 100_000, False, 0.35),
+    ("The same, with CMCD in headers", "small", 100_000, True, 0.35),
+    ("Switched 1 MB, uncached", "uncached/large", 1_000_000, False, 0.45),
 )
 VIEWERS, SEGMENTS, CONNECTIONS = 100, 20, 32
 TURNS, TURN_S = 3, 3
@@ -27,18 +28,21 @@ TURNS, TURN_S = 3, 3
 _SCRIPT = """
 local requests, at = {}, 0
 init = function()
-  for path in io.lines("%s") do requests[#requests + 1] = wrk.format("GET", path) end
+  for line in io.lines("%s") do
+    local path, cmcd = line:match("(%%S+) ?(.*)")
+    requests[#requests + 1] = wrk.format("GET", path, cmcd ~= "" and {["CMCD-Request"] = cmcd} or {})
+  end
 end
 request = function() at = at %% #requests + 1; return requests[at] end
 """
 
 
-def load(server, folder, paths, seconds):
+def load(server, folder, paths, seconds, in_headers=False):
     """Requests a second, mean body size, and the server's CPU seconds a request."""
     numbered = [(path, number) for number in range(1, SEGMENTS + 1) for path in paths]
-    lines = [
-        f"{path.format(number)}?CMCD=bl%3D{20000 + 100 * number}%2Cmtp%3D90000" for path, number in numbered
-    ]
+    form = "{} bl={},mtp=90000" if in_headers else "{}?CMCD=bl%3D{}%2Cmtp%3D90000"
+    # Each request reports another buffer, as a real player's do.
+    lines = [form.format(path.format(number), 20000 + at) for at, (path, number) in enumerate(numbered)]
     (folder / "paths").write_text("\n".join(lines))
     (folder / "script.lua").write_text(_SCRIPT % (folder / "paths"))
     command = [
@@ -84,13 +88,14 @@ def main():
         ):
             print("| Case | nginx /s | Steadycast /s | Ratio | Target | CPU µs a request: nginx, ours |")
             print("|---|---|---|---|---|---|")
-            for case, title, size, target in CASES:
+            for case, title, size, in_headers, target in CASES:
                 mpds = [servers.fetch(f"{proxy.url}/{title}/manifest.mpd") for _ in range(VIEWERS)]
                 sides = (nginx, [f"/{title}/seg-2-{{}}.m4s"]), (proxy, list(map(servers.segment_path, mpds)))
                 for server, paths in sides:
                     load(server, folder, paths, 1)
                 turns = [
-                    [load(server, folder, paths, TURN_S) for server, paths in sides] for _ in range(TURNS)
+                    [load(server, folder, paths, TURN_S, in_headers) for server, paths in sides]
+                    for _ in range(TURNS)
                 ]
                 assert all(abs(side[1] / size - 1) < 0.03 for turn in turns for side in turn), turns
                 theirs, ours = (

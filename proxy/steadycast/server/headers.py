@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Literal
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
@@ -62,11 +63,11 @@ def _connection_options(headers: Headers) -> set[str]:
 
 
 @lru_cache(maxsize=256)  # each kind of player sends the same few names every time
-def _kinds_of(names: tuple[str, ...]) -> tuple[bool, bool]:
-    """Whether any of the headers may be a credential, and whether any is CMCD."""
-    lower = [name.lower() for name in names]
-    credentials = any(name not in _NOT_FORWARDED and not _ANONYMOUS.fullmatch(name) for name in lower)
-    return credentials, any(name.startswith("cmcd-") for name in lower)
+def _kind_of(name: str) -> Literal["cmcd", "harmless", "credential"]:
+    name = name.lower()
+    if name in _NOT_FORWARDED:
+        return "cmcd" if name.startswith("cmcd-") else "harmless"
+    return "harmless" if _ANONYMOUS.fullmatch(name) else "credential"
 
 
 class Asker:
@@ -83,7 +84,8 @@ class Asker:
         self.scheme = scheme
         self.trusted = trusted  # whether that hop's forwarding headers are believed
         # Read once, since one asker serves a whole run of requests.
-        self.has_credentials, self.sends_cmcd = _kinds_of(tuple(headers))
+        kinds = set(map(_kind_of, headers))
+        self.has_credentials, self.sends_cmcd = "credential" in kinds, "cmcd" in kinds
         self.range = headers.get("Range", "")
         self.user_agent = headers.get("User-Agent", "")
         self.reloads = "Cache-Control" in headers and bool(_RELOAD.search(headers["Cache-Control"]))

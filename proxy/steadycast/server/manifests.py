@@ -148,7 +148,7 @@ class Manifests:
         session: Session | None,
     ) -> tuple[bytes | None, Plan]:
         asker, mpd, now_s = exchange.asker, document.mpd, exchange.began_s
-        address, user_agent = self._audience.address(asker), exchange.asker.user_agent
+        address, user_agent = self._audience.address(asker), asker.user_agent
         fingerprint = None
         if session is None and mpd.live:
             fingerprint = _fingerprint(exchange, address)

@@ -39,7 +39,8 @@ class Relay:
 
     async def open(self, exchange: Exchange, url: str, gzip: bool = False, whole: bool = False) -> Reader:
         """The whole resource if that is asked for or cached, else the range that is asked for."""
-        asker, wanted = exchange.asker, "" if whole else exchange.asker.range
+        asker = exchange.asker
+        wanted = "" if whole else asker.range
         if wanted and wanted != ranges.WHOLE:
             cached = self._upstream.fresh((url, "", False), asker, exchange.began_s)
             if not (cached and cached.complete):
