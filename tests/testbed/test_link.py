@@ -67,6 +67,19 @@ async def test_a_download_waits_out_an_outage(make_link):
         assert 1.05 < link.time_s < 3.5
 
 
+@both_links
+async def test_a_download_goes_on_after_the_rate_falls_steeply(make_link):
+    async with (
+        make_link("shared", [lambda time_s: 40e6 if time_s < 0.3 else 2e6]) as link,
+        source(link.site) as server,
+        asyncio.timeout(20),
+    ):
+        url = await link.connect(0, server)
+        link.restart()
+        await fetch_s(url, 2_000_000)
+        assert link.time_s > 0.8
+
+
 async def test_a_request_takes_a_round_trip():
     async with source() as server, shaped(server, ANY_PORT, lambda time_s: 1e8, rtt_s=0.5) as front:
         assert 0.5 <= await fetch_s(front.url, 10) < 0.99

@@ -77,7 +77,10 @@ class KernelLink(Link):
         host = f"10.1.{viewer // 250}.{viewer % 250 + 1}"
         if wire not in self._wires:
             peer = f"peer name wire{wire} netns {self._outside.thread_id}"
-            self.site.configure("ip", f"link add wire{wire} type veth {peer}", f"link set wire{wire} up")
+            # One packet at a time: a batch that is queued when the rate falls may exceed the new burst,
+            # and would then block the queue until the rate rises again.
+            up = f"link set wire{wire} gso_max_segs 1 up"
+            self.site.configure("ip", f"link add wire{wire} type veth {peer}", up)
             self._outside.configure(
                 "ip",
                 f"link set wire{wire} up",
