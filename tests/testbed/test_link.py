@@ -76,7 +76,7 @@ async def test_a_download_goes_on_after_the_rate_falls_steeply(make_link):
     ):
         url = await link.connect(0, server)
         link.restart()
-        await fetch_s(url, 2_000_000)
+        await asyncio.gather(*(fetch_s(url, 250_000) for _ in range(8)))
         assert link.time_s > 0.8
 
 

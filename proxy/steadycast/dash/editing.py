@@ -62,4 +62,6 @@ def remove(element: Element) -> None:
     assert parent is not None, "the root is never removed"
     if before is not None and not (before.tail or "").strip():
         before.tail = element.tail
+    # lxml is slow to detach a large tree, and holds up every thread meanwhile. Freeing it first is quick.
+    del element[:]
     parent.remove(element)
