@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_ARGS ?=
 
-# Each prints its own table. They take about six minutes in all, and need an otherwise idle machine.
+# Each prints its own table. They take about seven minutes in all, and need an otherwise idle machine.
 PERFORMANCE := data_path many_viewers soak
 
 .PHONY: demo test lint bench dashboards clean
