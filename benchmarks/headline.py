@@ -100,19 +100,25 @@ def optimum():
     return all(gap.mean > 0 for gap in gaps)
 
 
-def pensieve():
+def as_pensieve(traces, title):
+    """BBA's means in Pensieve's own setting."""
     scenario = Scenario(
-        traces=read_traces(DATA / "traces/norway-cooked"),
-        titles=read_titles(DATA / "videos/envivio"),
+        traces=read_traces(traces),
+        titles=read_titles(title),
         viewers=1,
         runs=28,
         buffer_s=60,
+        rtt_s=0.08,
         payload=0.95,
         random_offsets=False,
         segments=48,
         first_rung=1,
     )
-    mean = replay(scenario, {"bba": partial(BufferBased, 5, 10)}).means("bba")
+    return replay(scenario, {"bba": partial(BufferBased, 5, 10)}).means("bba")
+
+
+def pensieve():
+    mean = as_pensieve(DATA / "traces/norway-cooked", DATA / "videos/envivio")
     print(f"\nBBA: {mean['bitrate_kbps']:.0f} kbit/s (goal 1222), linear QoE {mean['linear_qoe']:.3f} (0.68)")
     return abs(mean["bitrate_kbps"] / 1222 - 1) < 0.03 and abs(mean["linear_qoe"] / 0.68 - 1) < 0.03
 

@@ -1,15 +1,14 @@
 import doctest
 from dataclasses import replace
-from functools import partial
 
 import pytest
 
 import steadycast.replay
+from benchmarks.headline import as_pensieve
 from steadycast.control import Controller
 from steadycast.errors import SteadycastError
 from steadycast.quality.curve import Curve, Rung, Source
-from steadycast.replay import POLICIES, Scenario, Title, Trace, read_titles, read_traces, replay
-from steadycast.replay.baselines.bba import BufferBased
+from steadycast.replay import POLICIES, Scenario, Title, Trace, replay
 from steadycast.replay.simulator import simulate_proxied
 from tests import needs
 
@@ -147,19 +146,7 @@ def test_the_controllers_stall_time_is_what_players_saw(cmcd):
 
 
 def test_bba_matches_pensieves_own_model_within_3_percent():
-    scenario = Scenario(
-        traces=read_traces(needs.data("traces/norway-cooked")),
-        titles=read_titles(needs.data("videos/envivio")),
-        viewers=1,
-        runs=28,
-        buffer_s=60,
-        rtt_s=0.08,
-        payload=0.95,
-        random_offsets=False,
-        segments=48,
-        first_rung=1,
-    )
-    mean = replay(scenario, {"bba": partial(BufferBased, 5, 10)}).means("bba")
+    mean = as_pensieve(needs.data("traces/norway-cooked"), needs.data("videos/envivio"))
     assert (mean["bitrate_kbps"], mean["linear_qoe"]) == pytest.approx((1222, 0.68), rel=0.03)
 
 
