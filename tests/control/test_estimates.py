@@ -1,6 +1,7 @@
 """Rates, buffers and stalls, as transcripts of events."""
 
 import math
+import random
 
 import pytest
 
@@ -149,6 +150,29 @@ def test_a_seek_empties_the_buffer_and_is_no_stall(controller, full, segment):
     assert fetch(controller, *full, segment, 20, 3).buffer_s == 0
     view = controller.view(23, full[0])
     assert (view.buffer_s, view.stall_s, view.startup_s) == (2, 0, 0.5)
+
+
+@pytest.mark.parametrize("reports", [False, True])
+@pytest.mark.parametrize("seed", range(25))
+def test_parallel_requests_in_any_order_are_no_seek(controller, seed, reports):
+    viewer, curves, shuffler = controller.viewer(0, "a"), Steady(), random.Random(seed)
+    for start_s, burst in ((0, range(8)), (0.1, range(8, 16))):
+        transfers = []
+        for segment in shuffler.sample(burst, len(burst)):
+            if reports:
+                controller.report(start_s, viewer, Report(buffer_s=2.0 * burst[0]))
+            controller.choose(start_s, viewer, curves, segment)
+            transfers.append(controller.begin(start_s, viewer, 1e4, curves, segment, 0))
+        for transfer in shuffler.sample(transfers, len(transfers)):
+            controller.delivered(start_s + 0.1, transfer, 0.1)
+    view = controller.view(0.2, viewer)
+    assert (view.segments, view.buffer_s, view.stalls) == (16, pytest.approx(31.9), 0)
+
+
+def test_a_seek_back_to_what_a_seek_passed_over_empties_the_buffer_again(controller, full):
+    assert fetch(controller, *full, 24, 20, 0.5).buffer_s == 0
+    assert fetch(controller, *full, 18, 23, 0.5).buffer_s == 0
+    assert controller.view(23.5, full[0]).buffer_s == 2
 
 
 def test_a_repeated_segment_counts_once(controller, full):

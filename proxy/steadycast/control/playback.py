@@ -17,6 +17,13 @@ _LEAST_STALL_S = 0.1
 _REPORT_LIFE_S = 30.0
 # Requests may run this far ahead of the last one without being a seek: some players fetch in parallel.
 _MAX_SKIP = 2
+# Parallel requests may arrive in any order. One for a segment that was passed over this recently, and by no
+# more than this, shows that the jump was no seek.
+_OVERTAKEN_S = 2.0
+_MAX_OVERTAKEN = 16
+# Segments behind the front whose delivery is remembered.
+_REMEMBERED = 48
+_REMEMBERED_BITS = (1 << _REMEMBERED) - 1
 
 
 class Playback:
@@ -27,6 +34,7 @@ class Playback:
         "ceiling_s",
         "credited",
         "duration_s",
+        "emptied_s",
         "first_asked_s",
         "front",
         "full_s",
@@ -41,6 +49,7 @@ class Playback:
         "said_paused",
         "said_s",
         "shortfall_s",
+        "skipped_s",
         "stall_s",
         "stalling",
         "stalls",
@@ -61,6 +70,8 @@ class Playback:
         self.credited = 0  # bit k: segment front − k has been delivered
         self.playing = self.waiting = self.stalling = self.said_paused = False
         self.reported_until_s = self.said_s = -1e18
+        self.skipped_s = -1e18  # when a request last passed over a segment
+        self.emptied_s = 0.0  # the inferred buffer that this cost, if it was taken for a seek
         self.said_buffer_s = -1.0
         self.resumed_s: float | None = None  # when a stall seemed to end, until the next request
         self.shortfall_s = self.stall_s = 0.0
@@ -113,17 +124,15 @@ class Playback:
         """A request for a video segment has arrived."""
         step = segment - self.front
         if self.front < 0:
-            self.first_asked_s = now_s
+            self.first_asked_s = self.skipped_s = now_s
             self.front = segment
-        elif 0 < step <= _MAX_SKIP:
-            self.front = segment
-            self.credited = (self.credited << step) & 0xFFFF_FFFF_FFFF
-            if not self.waiting and self.playing and now_s - self.idle_since_s > _WAIT_S:
-                self._waited(now_s)
-            else:
-                self._hurried()
-        elif step > 0 or -step * duration_s > self.buffer_s + duration_s:
-            self._seek(now_s, segment)
+        elif step > 0:
+            self._move_on(now_s, step)
+        elif now_s - self.skipped_s <= _OVERTAKEN_S and self._missing(-step):
+            self._refill()
+        elif -step * duration_s > self.buffer_s + duration_s:
+            self.front, self.credited, self.emptied_s = segment, 0, 0.0
+            self._empty(now_s)
         self.duration_s = duration_s
         self.asked_s = now_s
         self.waiting = True
@@ -135,9 +144,35 @@ class Playback:
             self.front = segment - 1 if segment else 0
             self.credited = 0
 
-    def _seek(self, now_s: float, segment: int) -> None:
-        self.front = segment
-        self.credited = 0
+    def _move_on(self, now_s: float, step: int) -> None:
+        near = step <= _MAX_OVERTAKEN
+        self.front += step
+        self.credited = (self.credited << step) & _REMEMBERED_BITS if near else 0
+        if step > 1:
+            if now_s - self.skipped_s > _OVERTAKEN_S:
+                self.emptied_s = 0.0
+            self.skipped_s = now_s
+        if step > _MAX_SKIP:
+            self.emptied_s = self.emptied_s + self.inferred_s if near else 0.0
+            self._empty(now_s)
+        elif not self.waiting and self.playing and now_s - self.idle_since_s > _WAIT_S:
+            self._waited(now_s)
+        else:
+            self._hurried()
+
+    def _missing(self, behind: int) -> bool:
+        return 0 < behind <= _MAX_OVERTAKEN and not self.credited >> behind & 1
+
+    def _refill(self) -> None:
+        """What looked like a seek was a request that overtook others."""
+        if self.emptied_s:
+            self.inferred_s += self.emptied_s
+            if self.said_s < self.skipped_s - _WAIT_S:
+                self.buffer_s += self.emptied_s
+            self.playing, self.emptied_s = True, 0.0
+
+    def _empty(self, now_s: float) -> None:
+        """The player has sought."""
         self.inferred_s = self.lent_s = 0.0
         self.stalling = False
         if now_s - self.said_s > _WAIT_S:
@@ -173,7 +208,7 @@ class Playback:
     def arrived(self, now_s: float, segment: int, duration_s: float) -> bool:
         """A video segment has been delivered. Returns whether it was new to the player."""
         behind = self.front - segment
-        if not 0 <= behind < 48:
+        if not 0 <= behind < _REMEMBERED:
             return False
         fresh = not self.credited >> behind & 1
         if fresh:
