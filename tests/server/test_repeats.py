@@ -8,7 +8,9 @@ import re
 import pytest
 from aiohttp import web
 
+from steadycast.dash.cmcd import Cmcd, parse_cmcd
 from steadycast.server import repeats
+from steadycast.server.proxy import Proxy
 from tests.server.rig import rigged, until
 
 
@@ -30,8 +32,8 @@ async def echo(request):
     return web.Response(body=said + await request.read(), headers={"Cache-Control": "no-store"})
 
 
-def get(target, cookie="a"):
-    return f"GET {target} HTTP/1.1\r\nHost: x\r\nCookie: {cookie}\r\n\r\n".encode()
+def get(target, cookie="a", lines=""):
+    return f"GET {target} HTTP/1.1\r\nHost: x\r\n{lines}Cookie: {cookie}\r\n\r\n".encode()
 
 
 @contextlib.asynccontextmanager
@@ -74,6 +76,37 @@ async def test_a_request_with_other_headers_never_inherits_the_last_ones(rig):
         assert await ask(get("/x", "b")) == [b"GET /x b"]
         assert await ask(b"GET /y HTTP/1.1\r\nHost: x\r\n\r\n") == [b"GET /y None"]
         assert await ask(get("/z")) == [b"GET /z a"]
+
+
+async def test_each_repeat_has_its_own_cmcd_headers(rig, parsed, monkeypatch):
+    heard, dispatch = [], Proxy._dispatch
+
+    def spy(self, exchange):
+        heard.append(parse_cmcd(exchange.cmcd()))
+        return dispatch(self, exchange)
+
+    monkeypatch.setattr(Proxy, "_dispatch", spy)
+    said = [
+        ("CMCD-Request: bl=1000\r\n", Cmcd(1)),
+        ("CMCD-Request: bl=2000\r\n", Cmcd(2)),
+        ("CMCD-Status: bs\r\ncmcd-request:bl=3000,mtp=5 \r\n", Cmcd(3, 5000, starved=True)),
+        ("", Cmcd()),
+        ('CMCD-Session: sid="a"\r\nCMCD-Object:\r\n', Cmcd(session_id="a")),
+        ("CMCD-Request: bl=4000,é\r\n", Cmcd(4)),
+    ]
+    async with connected(rig) as ask:
+        for number, (lines, _) in enumerate(said):
+            assert await ask(get(f"/{number}", lines=lines)) == [f"GET /{number} a".encode()]
+    assert heard == [report for _, report in said]
+    assert parsed == ["/0", "/1", "/5"]
+
+
+async def test_a_cmcd_line_after_the_head_is_not_part_of_it(rig):
+    async with connected(rig) as ask:
+        await settle_in(ask)
+        ask.writer.write(get("/x") + b"CMCD-Request: bl=1\r\n")
+        async with asyncio.timeout(20):
+            assert b" 400 " in await ask.reader.read()
 
 
 async def test_a_body_that_looks_like_a_repeat_is_a_body(rig):

@@ -15,7 +15,7 @@ from aiohttp import HttpVersion11, web
 
 from steadycast.control import Transfer
 from steadycast.dash.boxes import Buffer
-from steadycast.dash.cmcd import CMCD_HEADERS, split_query
+from steadycast.dash.cmcd import split_query
 from steadycast.server.connection import Connection
 from steadycast.server.headers import Asker
 from steadycast.server.tally import Tally
@@ -86,7 +86,7 @@ class Exchange:
     def __init__(
         self, connection: Connection, request: web.BaseRequest, target: str, asker: Asker, tally: Tally
     ) -> None:
-        """`request` may be an earlier one on this connection, which differs in its target alone."""
+        """`request` may be an earlier one on this connection, which differs in its target and CMCD alone."""
         self.began_s = time.monotonic()
         self.connection, self.request, self.asker = connection, request, asker
         self.headers = asker.headers
@@ -109,9 +109,7 @@ class Exchange:
             connection.meter.look(self.began_s, last=True)
 
     def cmcd(self) -> str:
-        if self._cmcd or not self.asker.sends_cmcd:
-            return self._cmcd
-        return ",".join([value for name in CMCD_HEADERS for value in self.headers.getall(name, ())])
+        return self._cmcd or self.asker.cmcd
 
     def start(
         self,

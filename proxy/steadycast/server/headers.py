@@ -7,6 +7,8 @@ from typing import Literal
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
+from steadycast.dash.cmcd import CMCD_HEADERS
+
 Headers = CIMultiDictProxy[str]
 
 _HOP_BY_HOP = frozenset(
@@ -74,7 +76,7 @@ class Asker:
     """On whose behalf an origin is asked."""
 
     __slots__ = (
-        "address", "has_credentials", "headers", "range", "reloads", "scheme", "sends_cmcd", "trusted",
+        "address", "cmcd", "has_credentials", "headers", "range", "reloads", "scheme", "trusted",
         "user_agent",
     )  # fmt: skip
 
@@ -85,7 +87,10 @@ class Asker:
         self.trusted = trusted  # whether that hop's forwarding headers are believed
         # Read once, since one asker serves a whole run of requests.
         kinds = set(map(_kind_of, headers))
-        self.has_credentials, self.sends_cmcd = "credential" in kinds, "cmcd" in kinds
+        self.has_credentials = "credential" in kinds
+        self.cmcd = ""  # from the headers of the run's latest request
+        if "cmcd" in kinds:
+            self.cmcd = ",".join([value for name in CMCD_HEADERS for value in headers.getall(name, ())])
         self.range = headers.get("Range", "")
         self.user_agent = headers.get("User-Agent", "")
         self.reloads = "Cache-Control" in headers and bool(_RELOAD.search(headers["Cache-Control"]))

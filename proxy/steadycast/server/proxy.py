@@ -93,6 +93,7 @@ class Proxy:
                 exchange.keep_alive = False
             if not (exchange.keep_alive and (target := await repeats.next())):
                 return self._sent[exchange.keep_alive]
+            asker.cmcd = repeats.cmcd
 
     async def _fail(self, exchange: Exchange, error: Exception) -> None:
         lines, status, message = self._cors.response(exchange.headers), 500, "internal error; see the log"
