@@ -13,7 +13,6 @@ from statistics import median
 from steadycast.control import Controller, Report
 from steadycast.replay.synthetic import synthetic_titles
 from steadycast.replay.title import Looped
-from steadycast.server.steering import SLICE_ROWS
 
 INTERVAL_S = 2.0
 WARM_ROUNDS = 4
@@ -73,7 +72,7 @@ class Crowd:
         longest_s = 0.0
         while self.controller.next_due_s() <= self.now_s:
             start = time.thread_time()
-            self.controller.tick(self.now_s, SLICE_ROWS)
+            self.controller.tick(self.now_s)
             longest_s = max(longest_s, time.thread_time() - start)
         return longest_s
 

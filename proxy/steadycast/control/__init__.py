@@ -14,7 +14,7 @@ One request, with `now_s` from any monotonic clock:
     controller.progress(now_s, transfer, acked_bytes, busy_s)         # about twice a second
     controller.delivered(now_s, transfer, busy_s, rtt_s)              # or controller.abandoned(...)
 
-and `controller.tick(now_s)` about ten times a second.
+and, about ten times a second, `controller.tick(now_s)` for as long as `next_due_s()` is past.
 
 - Every `begin` needs one `delivered` or `abandoned`; further calls are ignored. A `choose` needs no `begin`.
 - Audio and other load is a `begin` without curves. A viewer counts from its first video segment.

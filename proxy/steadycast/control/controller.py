@@ -14,8 +14,8 @@ from steadycast.control.state import Client, Group, Transfer, Viewer
 from steadycast.control.views import GroupView, ViewerView, view_group, view_viewer
 from steadycast.quality.curve import Curve, Curves, Source
 
-# Rows of OPTAVR that one tick gathers: a few milliseconds' work.
-TICK_WORK = 2000
+# Rows of OPTAVR that one tick gathers: two or three milliseconds' work.
+TICK_WORK = 200
 # Viewers that one tick checks for idleness.
 _SWEEP = 100
 # AVR.0 allows any m. From the top, a first segment of low quality gives a large v, which lets m rise.

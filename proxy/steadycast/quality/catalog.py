@@ -152,14 +152,11 @@ class Catalog:
 
     async def _next_job(self) -> Job | None:
         async with self._deciding:
-            steps = self._scheduler.decide(self._clock())
-            while True:
-                try:
-                    next(steps)
-                except StopIteration as end:
-                    job: Job | None = end.value
+            for job in self._scheduler.decide(self._clock()):
+                if job is not None:
                     return job
                 await asyncio.sleep(_BREATH_S)
+        return None
 
     async def _refresh_forever(self) -> None:
         """A measurement can move hundreds of curves. Made all at once, they would hold up responses."""

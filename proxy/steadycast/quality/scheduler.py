@@ -1,7 +1,7 @@
 """Decides what to measure next: popular titles, near segments. No I/O, and time is an argument."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -126,18 +126,15 @@ class Scheduler:
 
     def next_job(self, now_s: float) -> Job | None:
         """None if the budget is spent or nothing is worth measuring."""
-        steps = self.decide(now_s)
-        while True:
-            try:
-                next(steps)
-            except StopIteration as end:
-                job: Job | None = end.value
-                return job
+        return next(filter(None, self.decide(now_s)), None)
 
-    def decide(self, now_s: float) -> Generator[None, None, Job | None]:
-        """`next_job` in short steps, between which an event loop can serve viewers. One at a time."""
+    def decide(self, now_s: float) -> Iterator[Job | None]:
+        """`next_job` in short steps: None wherever an event loop may serve viewers, then any job.
+
+        Run one at a time.
+        """
         if self.budget.wait_s(now_s) > 0:
-            return None
+            return
         watched = []
         for title, demand in self._demand.items():
             demand.catch_up(title, now_s)
@@ -147,17 +144,17 @@ class Scheduler:
         offers = []
         for title, demand in watched:
             if demand.candidates is None:
-                yield
+                yield None
             if demand.places and (offer := demand.best(title, now_s)):
                 offers.append((offer, title, demand))
                 if len(offers) == _TITLES_COMPARED:
                     break
         offers = [item for item in offers if item[1] in self._demand]
         if not offers:
-            return None
+            return
         (_, segment, effort), title, demand = max(offers, key=lambda item: item[0][0])
         demand.running.add(segment)
-        return Job(title, segment, effort, _rungs_to_fetch(title, demand, effort))
+        yield Job(title, segment, effort, _rungs_to_fetch(title, demand, effort))
 
     def finished(self, now_s: float, job: Job, cost: Cost, *, failed: bool = False) -> None:
         self.budget.charge(now_s, cost)

@@ -115,6 +115,13 @@ class Sheet:
             raise self.error(row, f"the {meaning} is not a number: {text[:40]!r}")
         return value
 
+    def whole_number(self, row: Row, column: int, meaning: str) -> float:
+        """For what has no fraction, so that a mark before three digits can only mark thousands."""
+        text = self.cell(row, column, meaning)
+        if _COMMA_GROUPS.fullmatch(text) or _DOT_GROUPS.fullmatch(text):
+            return float(re.sub("[.,]", "", text))
+        return self.number(row, column, meaning)
+
     def value(self, text: str) -> float | None:
         """None unless it is a finite number."""
         if not text.isdigit():

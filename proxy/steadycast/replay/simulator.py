@@ -56,7 +56,7 @@ class Agenda:
             if controller is not None and (due_s := controller.next_due_s()) < events[0][0]:
                 tick_s = (math.floor(max(due_s, ticked_s) / TICK_S + 1e-6) + 1) * TICK_S
                 if tick_s <= events[0][0]:
-                    controller.tick(tick_s)
+                    controller.tick(tick_s, math.inf)  # the proxy too goes on until nothing is due
                     ticked_s = tick_s
                     continue
             now_s, _, action = heapq.heappop(events)

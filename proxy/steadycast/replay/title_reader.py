@@ -24,7 +24,6 @@ MIN_SEGMENTS = 30
 FOLDER_SEGMENT_S = 4.0
 _MAX_BYTES = 1e12
 _NO_SCORE = {"nan", "-nan", "na", "n/a", "#n/a", "-", "null"}
-_THOUSANDS = re.compile(r"[0-9]{1,3}([.,])[0-9]{3}(?:\1[0-9]{3})*")
 _TRAILING_COMMAS = re.compile(r"(?<!,),++(?=[ \t]*+(?:[\r\n]|\Z))")
 
 
@@ -142,8 +141,7 @@ def parse_column(
         elif values or not row.cells[0][:1].isalpha():
             if len(row.cells) > 1:
                 raise sheet.error(row, f"expected one {meaning}, but found {len(row.cells)} values")
-            grouped = whole and _THOUSANDS.fullmatch(row.cells[0])
-            value = float(re.sub("[.,]", "", grouped[0])) if grouped else sheet.number(row, 0, meaning)
+            value = (sheet.whole_number if whole else sheet.number)(row, 0, meaning)
             if not lowest <= value <= highest:
                 raise sheet.error(row, f"a {meaning} must be from {lowest:g} to {highest:g}, not {value:g}")
             values.append(value)

@@ -9,9 +9,6 @@ from steadycast.server.sessions import Session
 from steadycast.server.tally import Tally
 from steadycast.server.title import Title
 
-# Rows of OPTAVR gathered in one turn of the event loop: two or three milliseconds.
-SLICE_ROWS = 200
-
 
 class Steering:
     def __init__(self, controller: Controller, journal: Journal, tally: Tally) -> None:
@@ -108,7 +105,7 @@ class Steering:
         """Does a short slice of the solving that is due. Returns whether more is."""
         began_s = time.monotonic()
         try:
-            solved = self._controller.tick(began_s, SLICE_ROWS)
+            solved = self._controller.tick(began_s)
             more = self._controller.next_due_s() <= began_s
             self._solving_s += time.monotonic() - began_s
             if solved:
