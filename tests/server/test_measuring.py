@@ -1,18 +1,23 @@
-"""A title with an easy and a hard half, no table, and real ffmpeg."""
+"""Where the proxy's curves come from: the store, and real ffmpeg."""
 
 import asyncio
+import contextlib
 import time
+from dataclasses import replace
 from statistics import fmean
 
+from aiohttp import web
 from yarl import URL
 
 from steadycast.quality.curve import Source
+from steadycast.quality.store import Store
+from steadycast.quality.table import Table, dump_table, parse_table
 from steadycast.testbed.link import user_space_link
 from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
 from tests.quality.ladders import ffmpeg
-from tests.server.rig import rigged
+from tests.server.rig import SEGMENTS, SIZES_BYTES, make_files, rigged
 
 LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (45, 80, 140, 240))
 HALF = 12  # one-second segments
@@ -39,6 +44,27 @@ async def hard_over_easy(rig):
     async with user_space_link("shared", [lambda time_s: LINK_BPS]) as link:
         easy, hard = await asyncio.gather(mean_bytes(rig, link, 0, 0), mean_bytes(rig, link, 1, HALF))
     return hard / easy
+
+
+async def test_videos_that_a_query_names_each_get_their_own_stored_table(tmp_path):
+    async with rigged(measure={"enabled": False, "store_dir": tmp_path}) as rig:
+        table = parse_table(make_files(SIZES_BYTES, SEGMENTS, table=True)["manifest.quality.json"])
+        mpd = rig.origin.files["manifest.mpd"]
+
+        async def by_id(request):
+            return web.Response(body=mpd.replace(b'media="', f'media="{request.query["id"]}/'.encode()))
+
+        rig.origin.scripts["get"] = by_id
+        with contextlib.closing(Store(tmp_path, 1e7)) as store:
+            for score in (31, 32):
+                (ladder,) = table.ladders
+                rows = tuple(replace(row, quality=(score,) * len(row.quality)) for row in ladder.rows)
+                stored = dump_table(Table((replace(ladder, rows=rows),)))
+                store.save_table(f"{rig.origin.url}/get?id={score}", stored)
+        for query in ("id=31&max_height=2160", "id=32", "id=33"):
+            await rig.join(f"/get?{query}")
+        titles = rig.proxy.library.titles.values()
+        assert [title.curves.curve(0).quality[0] for title in titles] == [31, 32, 32]
 
 
 async def test_curves_become_measured_and_bits_move_from_the_easy_half_to_the_hard_one(tmp_path):

@@ -98,13 +98,16 @@ class Store:
         self._transact(lambda db: db.execute("DELETE FROM entry WHERE name = ?", (name,)))
 
     def load_table(self, mpd_url: str) -> bytes | None:
-        name = _table_name(mpd_url)
+        """The one saved under that very URL, else the latest under the same URL with any query."""
 
         def read(db: sqlite3.Connection) -> tuple[bytes] | None:
-            db.execute("UPDATE entry SET used_s = ? WHERE name = ?", (time.time(), name))
             query = "SELECT body FROM quality_table JOIN entry ON entry = id WHERE name = ?"
-            row: tuple[bytes] | None = db.execute(query, (name,)).fetchone()
-            return row
+            for name in _table_names(mpd_url):
+                db.execute("UPDATE entry SET used_s = ? WHERE name = ?", (time.time(), name))
+                row: tuple[bytes] | None = db.execute(query, (name,)).fetchone()
+                if row:
+                    return row
+            return None
 
         row = self._transact(read)
         try:
@@ -113,13 +116,13 @@ class Store:
             return None
 
     def save_table(self, mpd_url: str, table: bytes) -> None:
-        body = zlib.compress(table)
+        body, names = zlib.compress(table), _table_names(mpd_url)
 
         def write(db: sqlite3.Connection) -> None:
-            if len(body) > self._limit_bytes / 2:
+            if len(names) * len(body) > self._limit_bytes / 2:
                 raise StoreError(f"{self.path}: the table needs over half of measure.store_mb; raise that")
-            entry = _entry(db, _table_name(mpd_url), "")
-            db.execute("INSERT OR REPLACE INTO quality_table VALUES (?, ?)", (entry, body))
+            for name in names:
+                db.execute("INSERT OR REPLACE INTO quality_table VALUES (?, ?)", (_entry(db, name, ""), body))
             self._trim(db)
 
         self._transact(write)
@@ -239,8 +242,10 @@ def _ladder_name(media: Media) -> str:
     return _name("ladder", media.key, media.media_url)
 
 
-def _table_name(mpd_url: str) -> str:
-    return _name("table", mpd_url.partition("#")[0].partition("?")[0])
+def _table_names(mpd_url: str) -> list[str]:
+    """With the query, which may name the video, and without, since it may be a token that changes."""
+    url = mpd_url.partition("#")[0]
+    return [_name("table", one) for one in dict.fromkeys((url, url.partition("?")[0]))]
 
 
 def _shape(media: Media) -> str:

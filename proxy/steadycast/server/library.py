@@ -205,7 +205,7 @@ class Library:
     async def _title(
         self, ladder: Ladder, one: AdaptationSet, url: str, asker: Asker, private: bool
     ) -> Title:
-        title = Title(ladder.mpd_url, one, ladder.live, private, self._upstream)
+        title = Title(url, one, ladder.live, private, self._upstream)
         segments = segments_of(one.representations[-1])
         extent = None if ladder.live else (segments.count, segments.timeline.runs[-1])
         key = title.key, title.media_url, title.rungs, private, extent
@@ -223,7 +223,7 @@ class Library:
                     table = await self._upstream.read(Locator(table_url(url)), asker, MAX_TABLE_BYTES)
             except (OriginError, TimeoutError) as error:
                 why = str(error) or "the origin was too slow"
-                self._tally.say(logging.DEBUG, f"{title.mpd_url} has no quality table beside it: {why}")
+                self._tally.say(logging.DEBUG, f"{without_query(url)} has no quality table beside it: {why}")
             title.curves = await self._catalog.open(title, table)
             self.titles[key] = title
             return title

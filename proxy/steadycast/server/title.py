@@ -37,8 +37,8 @@ class Title:
     def __init__(
         self, mpd_url: str, one: AdaptationSet, live: bool, private: bool, upstream: Upstream
     ) -> None:
-        self.mpd_url = without_query(mpd_url)
-        self.key = title_name(self.mpd_url, one)
+        self.mpd_url = mpd_url  # with its query, which may hold a signature
+        self.key = title_name(without_query(mpd_url), one)
         self.period = one.period_id
         self.rungs = tuple(
             Rung(rung.id, rung.bandwidth_bps, rung.width, rung.height, rung.codecs)
