@@ -32,6 +32,7 @@ def scenario(runs: int) -> Scenario:
         runs=runs,
         duration_s=180,
         knowledge="measured",
+        cmcd=False,  # as the players and the proxy come
     )
 
 

@@ -5,6 +5,9 @@ import contextlib
 
 import pytest
 
+from steadycast.address import Address
+from steadycast.testbed.link import shaped
+from steadycast.testbed.site import ANY_PORT
 from tests.players.stage import TOUR, staged
 from tests.players.streams import make_stream
 from tests.players.web import NAMES, STRICT, picture_at
@@ -76,11 +79,24 @@ async def test_a_seek_shows_the_very_picture_of_the_named_rung(browser, studio, 
     assert (playback.errors, playback.ended) == ([], True)
 
 
+async def test_dashjs_drops_the_download_that_a_seek_makes_useless(browser, studio):
+    """If it kept it, as it does while it sends CMCD, it would fetch two at a time and might never end."""
+    async with (
+        staged(make_stream(studio, "number").mpd.parent, lambda segment: 3) as stage,
+        shaped(Address.parse(stage.url.removeprefix("http://")), ANY_PORT, lambda time_s: 1e5) as slow,
+        browser.load("dashjs") as playing,
+    ):
+        await playing.start(f"{slow.url}/manifest.mpd")
+        await playing.until(lambda playback: any("stream3-00002" in path for path in stage.asked))
+        async with playing.page.expect_event("requestfailed", lambda request: "stream3-0" in request.url):
+            await playing.seek(9)
+
+
 @contextlib.asynccontextmanager
-async def subtitled(browser, studio, player, selection):
+async def subtitled(browser, studio, player, selection, **settings):
     """Plays a stream with subtitles, thumbnails and trick mode, until a subtitle has been read."""
     async with (
-        staged(make_stream(studio, "extras").mpd.parent) as stage,
+        staged(make_stream(studio, "extras").mpd.parent, **settings) as stage,
         browser.play(player, f"{stage.url}/manifest.mpd") as playing,
     ):
         await playing.until(lambda playback: playback.position_s > 0)
@@ -107,8 +123,12 @@ async def test_shaka_keeps_subtitles_thumbnails_and_trick_mode(browser, studio):
     assert not any("/trick-" in path for path in stage.named)
 
 
-async def test_dashjs_keeps_subtitles_and_thumbnails_and_is_asked_for_its_buffer(browser, studio):
-    async with subtitled(browser, studio, "dashjs", "player.setTextTrack(0)") as (stage, playing):
+async def test_dashjs_keeps_subtitles_and_thumbnails_and_can_be_asked_for_its_buffer(browser, studio):
+    asking = {"ask_for_cmcd": True}
+    async with subtitled(browser, studio, "dashjs", "player.setTextTrack(0)", steer=asking) as (
+        stage,
+        playing,
+    ):
         tile = await playing.page.evaluate("new Promise((resolve) => player.provideThumbnail(5, resolve))")
         assert await is_jpeg(stage, tile["url"])
     assert [viewer.buffer_reported for viewer in stage.viewers] == [True]

@@ -29,6 +29,22 @@ async def test_a_switched_segment_cannot_be_cached_or_validated_downstream(rig):
     assert not {"ETag", "Last-Modified"} & reply.headers.keys()
 
 
+@pytest.mark.parametrize(
+    ("settings", "asked"),
+    [
+        ({}, False),
+        ({"steer": {"ask_for_cmcd": True}}, True),
+        ({"steer": {"link_estimate": "reported"}}, True),
+        ({"steer": {"link_estimate": "reported", "ask_for_cmcd": False}}, False),
+        ({"trusted_proxies": ["10.0.0.0/8"]}, True),
+        ({"trusted_proxies": ["10.0.0.0/8"], "fallback_url": "http://127.0.0.1:1"}, False),
+    ],
+)
+async def test_players_are_asked_for_cmcd_only_where_a_hop_hides_their_links(settings, asked):
+    async with rigged(**settings) as rig:
+        assert ("ClientDataReporting" in (await rig.get("/manifest.mpd")).text) == asked
+
+
 async def test_the_init_segment_allows_parameter_sets_in_band(rig):
     reply = await rig.get((await rig.join())(0))
     assert reply.body == rig.origin.files["init-2.mp4"].replace(b"avc1\0", b"avc3\0")

@@ -127,7 +127,7 @@ class Presenter:
             refresh=self._route(Role.MANIFEST) if mpd.live and plan.steers else None,
             query=f"?{self._query}" if has_query else "",
             caps=ticket.caps,
-            ask_for_cmcd=self._settings.steer.ask_for_cmcd,
+            ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(self._root, fallback_url) if fallback_url else None,
         )
         return mpd, steered, layout

@@ -77,7 +77,10 @@ class SteerSettings(_Table):
         description="`{user_agent, treatment}` tables. The first whose regular expression is found wins.",
     )
     allow_query: bool = Field(default=True, description="Let `?steer=` on the MPD's URL pick the treatment.")
-    ask_for_cmcd: bool = Field(default=True, description="Ask players, in the MPD, to report their buffers.")
+    ask_for_cmcd: bool | None = Field(
+        default=None,
+        description="Ask players, in the MPD, to send CMCD. Default: only where a hop hides their links.",
+    )
     link_estimate: Literal["kernel", "portable", "reported"] = Field(
         default="kernel",
         description="Throughput from TCP counters (Linux; elsewhere it is portable), from timed writes, "
@@ -157,3 +160,11 @@ class Settings(_Table):
     cache: CacheSettings = Field(default_factory=CacheSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
     tls: TlsSettings = Field(default_factory=TlsSettings)
+
+    @property
+    def asks_for_cmcd(self) -> bool:
+        """Only where it is needed: dash.js 5.2 and 5.3 cannot abort a download while they send CMCD."""
+        if self.steer.ask_for_cmcd is not None:
+            return self.steer.ask_for_cmcd
+        # With a fallback, the trusted hop is a balancer, and segments go round it.
+        return self.steer.link_estimate == "reported" or bool(self.trusted_proxies and not self.fallback_url)
