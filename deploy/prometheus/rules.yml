@@ -69,7 +69,8 @@ groups:
           summary: "{{ $labels.instance }} passes {{ $value | humanizePercentage }} of new viewers' video through unsteered."
       - alert: SteadycastFallingBack
         # A missing rung or an open group of pictures costs little: another rung is sent.
-        expr: sum by (job, instance, cause) (rate(steadycast_fallbacks_total{cause!~"rung_failed|open_gop"}[5m])) > 0
+        # A viewer who has fixed the quality ignores hints, and that is no fault.
+        expr: sum by (job, instance, cause) (rate(steadycast_fallbacks_total{cause!~"rung_failed|open_gop|hint_ignored"}[5m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -129,6 +129,15 @@ def test_a_pause_is_no_stall_and_keeps_the_buffer(controller, full):
     assert (decision.buffer_s, view.stall_s, view.paused) == (8, 0, False)
 
 
+def test_the_sure_buffer_takes_no_wait_for_a_pause_until_the_player_reports(controller, full):
+    """dash.js waits as if paused when it reaches the top rung, where it may want less buffer."""
+    viewer = full[0]
+    decisions = [fetch(controller, *full, 14 + k, 24.5 + 2 * k, 0.5) for k in range(3)]
+    assert [(one.buffer_s, one.sure_buffer_s) for one in decisions] == [(8, 4)] * 3
+    controller.report(30.5, viewer, Report(7))
+    assert fetch(controller, *full, 17, 30.5, 0.5).sure_buffer_s == 7
+
+
 def test_a_player_that_fetches_in_bursts_does_not_pile_up_imagined_buffer(controller):
     viewer, curves, segment = controller.viewer(0, "a"), Steady(), 0
     for start_s, count in ((0, 15), (20, 10), (40, 10), (60, 10)):

@@ -4,14 +4,22 @@ from types import SimpleNamespace
 
 import pytest
 
-from steadycast.server.hinting import _pace_bps, cap_kbps
-from steadycast.server.ladder import Spot
-from steadycast.server.sessions import Binding
+from steadycast.server.hinting import cap_kbps
+from steadycast.server.pacing import Pacer
 
 
 def ladder(audio_bps):
     rungs = [SimpleNamespace(bandwidth_bps=rate) for rate in (200_000, 280_000, 330_000, 3_000_000)]
     return SimpleNamespace(rungs=rungs, audio_bps=audio_bps)
+
+
+def paces(asked, size_bytes, duration_s, buffer_s):
+    """What each request gets while the lowest rung is chosen."""
+    pacer, given = Pacer(), []
+    for now_s, rung in enumerate(asked, 1):
+        pacer.saw(now_s, rung, 0)
+        given.append(pacer.pace_bps(now_s, 200_000, size_bytes, duration_s, buffer_s))
+    return given
 
 
 @pytest.mark.parametrize("audio_bps", [(0, 0), (64_000, 64_000), (32_000, 96_000)])
@@ -27,14 +35,33 @@ def test_the_cap_always_admits_the_lowest_rung_with_the_richest_audio():
 
 
 @pytest.mark.parametrize(
-    ("rung", "duration_s", "buffer_s", "takes_s"),
-    [(1, 8, 30, 8 * 280 / 260), (3, 2, 30, 3), (3, 10, 30, 9), (3, 4, 6, 3), (3, 2, 3, None)],
-    ids=["at-the-chosen-rate", "short-of-abandoning", "short-of-a-timeout", "half-the-buffer", "low-buffer"],
+    ("rate_bps", "duration_s", "buffer_s", "takes_s"),
+    [
+        pytest.param(280_000, 8, 30, 8 * 280 / 260, id="at-the-chosen-rate"),
+        pytest.param(3_000_000, 2, 30, 3, id="short-of-abandoning"),
+        pytest.param(3_000_000, 10, 30, 9, id="short-of-a-timeout"),
+        pytest.param(3_000_000, 4, 6, 3, id="half-the-buffer"),
+        pytest.param(3_000_000, 2, 3.5, 1.5, id="easing-off"),
+        pytest.param(3_000_000, 2, 2, None, id="at-the-reserve"),
+    ],
 )
-def test_a_player_that_stays_too_high_is_paced_within_safe_bounds(rung, duration_s, buffer_s, takes_s):
-    binding = Binding(ladder((0, 0)), "viewer", allowed=(0, 1, 2, 3))
-    size_bytes = binding.ladder.rungs[rung].bandwidth_bps * duration_s // 8
-    decision = SimpleNamespace(rung=0, buffer_s=buffer_s)
-    *patient, pace_bps = (_pace_bps(binding, Spot(rung), decision, size_bytes, duration_s) for _ in range(4))
+def test_a_player_that_stays_too_high_is_paced_within_safe_bounds(rate_bps, duration_s, buffer_s, takes_s):
+    size_bytes = rate_bps * duration_s // 8
+    *patient, pace_bps = paces([3] * 4, size_bytes, duration_s, buffer_s)
     assert patient == [0, 0, 0]
     assert pace_bps == (pytest.approx(8 * size_bytes / takes_s) if takes_s else 0)
+
+
+def test_a_player_that_will_not_come_down_is_not_kept_on_a_drained_buffer():
+    assert [bool(pace) for pace in paces([3] * 40 + [0, 3, 3, 3, 3], 750_000, 2, 4)] == (
+        [False] * 3 + [True] * 20 + [False] * 22
+    )
+
+
+@pytest.mark.parametrize(
+    ("asked", "buffer_s"),
+    [([3] * 15 + [2] * 15 + [1] * 15, 4), ([3] * 45, 30), ([3] * 4 + [0] * 41, 4)],
+    ids=["coming-down", "deep-buffer", "at-the-chosen-rung"],
+)
+def test_pacing_goes_on_while_it_works_or_does_no_harm(asked, buffer_s):
+    assert all(paces(asked, 750_000, 2, buffer_s)[3:])

@@ -54,7 +54,7 @@ async def test_cmsd_moves_a_player_of_clearkey_video_down_and_up(browser, studio
     assert [viewer.mode for viewer in stage.viewers] == ["hinted"]
 
 
-@pytest.mark.parametrize(("player", "name"), [("dashjs", "long-clearkey"), ("shaka", "long")])
+@pytest.mark.parametrize(("player", "name"), [("dashjs", "long"), ("shaka", "long-clearkey")])
 async def test_pacing_moves_a_player_that_ignores_cmsd_down_from_the_top(browser, studio, player, name):
     chosen = [3]
     async with (

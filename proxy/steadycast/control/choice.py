@@ -151,6 +151,7 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
     if hold_s:
         reason = Reason.HOLD
     variance = viewer.moments.variance
+    sure_s = buffer_s - playback.doubt_s if buffer_s > playback.doubt_s else 0.0
     return Decision(
-        rung, hold_s, reason, price, buffer_s, rate.peak_bps, aim, variance, quality, curve.source
+        rung, hold_s, reason, price, buffer_s, rate.peak_bps, aim, variance, quality, curve.source, sure_s
     )

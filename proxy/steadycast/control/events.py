@@ -45,6 +45,7 @@ class Decision(NamedTuple):
     variance: float  # the paper's v
     quality: float
     source: Source
+    sure_buffer_s: float  # the buffer if no long wait was a pause
 
 
 class Subject(Protocol):

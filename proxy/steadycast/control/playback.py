@@ -33,6 +33,7 @@ class Playback:
         "buffer_s",
         "ceiling_s",
         "credited",
+        "doubt_s",
         "duration_s",
         "emptied_s",
         "first_asked_s",
@@ -65,6 +66,7 @@ class Playback:
         self.full_s: float | None = None  # the level at which the player was last seen to wait
         self.ceiling_s = ASSUMED_CEILING_S  # the level to plan with
         self.lent_s = 0.0  # added to the buffer because the last wait looked like a pause
+        self.doubt_s = 0.0  # all that waits have added since the buffer was last known
         self.duration_s = 2.0
         self.front = -1  # the furthest segment asked for since the last seek
         self.credited = 0  # bit k: segment front − k has been delivered
@@ -117,7 +119,7 @@ class Playback:
             self.stall_s += late_s
             self.resumed_s = None
         self.buffer_s = self.said_buffer_s = buffer_s
-        self.said_s = now_s
+        self.said_s, self.doubt_s = now_s, 0.0
         return late_s
 
     def asked(self, now_s: float, segment: int, duration_s: float) -> None:
@@ -173,7 +175,7 @@ class Playback:
 
     def _empty(self, now_s: float) -> None:
         """The player has sought."""
-        self.inferred_s = self.lent_s = 0.0
+        self.inferred_s = self.lent_s = self.doubt_s = 0.0
         self.stalling = False
         if now_s - self.said_s > _WAIT_S:
             self.buffer_s = 0.0
@@ -185,6 +187,7 @@ class Playback:
             # A playing player would have had room by now. After a pause it asks at its usual level.
             resumed_s = max(self.idle_buffer_s - self.duration_s, self.full_s or 0.0, self.buffer_s)
             self.lent_s = resumed_s - self.buffer_s
+            self.doubt_s = min(self.doubt_s + self.lent_s, resumed_s)
             self.buffer_s = self.inferred_s = resumed_s
         level_s = self.buffer_s
         if self.full_s is not None and level_s < self.full_s:
@@ -199,6 +202,7 @@ class Playback:
             # Its last wait was a hiccup; or no pause, but the way of a player that fetches in bursts.
             self.buffer_s = max(self.buffer_s - self.lent_s, 0.0)
             self.inferred_s = max(self.inferred_s - self.lent_s, 0.0)
+            self.doubt_s = max(self.doubt_s - self.lent_s, 0.0)
             self.full_s, self.lent_s, self.ceiling_s = None, 0.0, ASSUMED_CEILING_S
         if self.buffer_s > self.ceiling_s:
             self.ceiling_s = min(self.buffer_s, USEFUL_CEILING_S)

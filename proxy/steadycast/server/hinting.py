@@ -9,22 +9,13 @@ from steadycast.server.ladder import Ladder, Spot
 from steadycast.server.relaying import Extras, OnBody
 from steadycast.server.sessions import Binding, Session
 from steadycast.server.steering import Steering
-
-# A player that heeds CMSD has one or two requests under way when a lower hint arrives.
-_OVERSHOOTS_BEFORE_PACING = 3
-# Pacing goes on well after the player has come down, or its estimate would send it straight back up.
-_PACED_FOR_S = 120.0
-# Players keep 10 to 15% of their estimate in hand, and the buffer must still grow.
-_PACE_OVER_BITRATE = 1.3
-_LONGEST_PACED_S = 9.0  # bytes keep coming, and dash.js allows 20 s for them all
-# In segment durations. At 1.8 dash.js abandons a download, and may then decode it under the wrong init.
-_SLOWEST_PACED = 1.5
-_LEAST_PACED_BUFFER_S = 4.0
+from steadycast.server.tally import Tally
 
 
 class Hinting:
-    def __init__(self, steering: Steering) -> None:
+    def __init__(self, steering: Steering, tally: Tally) -> None:
         self._steering = steering
+        self._tally = tally
 
     def segment(
         self, exchange: Exchange, session: Session, binding: Binding, spot: Spot, mode: Mode
@@ -49,10 +40,25 @@ class Hinting:
             if steering.journal.logs_decisions:
                 steering.journal.decided(session, ladder, spot.segment, decision, spot.rung, 0.0)
             lines = f"CMSD-Dynamic: {cmsd_dynamic(cap_kbps(ladder, decision.rung))}\r\n"
-            pace_bps = _pace_bps(binding, spot, decision, length, title.duration_s(spot.segment))
+            pace_bps = self._pace_bps(binding, spot, decision, length, title.duration_s(spot.segment))
             return Extras(transfer, lines, pace_bps)
 
         return on_body
+
+    def _pace_bps(
+        self, binding: Binding, spot: Spot, decision: Decision, length: int | None, duration_s: float
+    ) -> float:
+        ladder, pacer, now_s = binding.ladder, binding.pacer, time.monotonic()
+        pacer.saw(now_s, spot.rung, decision.rung)
+        if not length or decision.rung == binding.allowed[-1] or pacer.gave_up:
+            return 0.0
+        chosen_bps = ladder.rungs[decision.rung].bandwidth_bps + ladder.audio_bps[1]
+        pace_bps = pacer.pace_bps(now_s, chosen_bps, length, duration_s, decision.sure_buffer_s)
+        if pacer.gave_up:
+            self._tally.fallback(
+                "hint_ignored", f"{ladder.mpd_url}: a player heeds neither CMSD nor pacing, and is left alone"
+            )
+        return pace_bps
 
 
 def cap_kbps(ladder: Ladder, rung: int) -> int:
@@ -66,21 +72,3 @@ def cap_kbps(ladder: Ladder, rung: int) -> int:
     if higher := [rate for rate in rates if rate > rates[rung]]:
         cap = min(cap, (higher[0] + least_audio_bps) // 1000 - 1)
     return max(cap, (rates[0] + most_audio_bps) // 1000 + 1, (rates[rung] + least_audio_bps) // 1000 + 1)
-
-
-def _pace_bps(
-    binding: Binding, spot: Spot, decision: Decision, length: int | None, duration_s: float
-) -> float:
-    """For a player that ignores hints: a rate from which it will infer the rung that was chosen."""
-    ladder, now_s = binding.ladder, time.monotonic()
-    above = binding.hinted_rung is not None and spot.rung > max(binding.hinted_rung, decision.rung)
-    binding.overshoots = binding.overshoots + 1 if above else 0
-    binding.hinted_rung = decision.rung
-    if binding.overshoots >= _OVERSHOOTS_BEFORE_PACING:
-        binding.paced_until_s = now_s + _PACED_FOR_S
-    free = now_s > binding.paced_until_s or decision.rung == binding.allowed[-1]
-    if free or not length or decision.buffer_s < _LEAST_PACED_BUFFER_S:
-        return 0.0
-    wanted_bps = _PACE_OVER_BITRATE * (ladder.rungs[decision.rung].bandwidth_bps + ladder.audio_bps[1])
-    longest_s = min(_LONGEST_PACED_S, _SLOWEST_PACED * duration_s, decision.buffer_s / 2)
-    return max(wanted_bps, 8 * length / longest_s)

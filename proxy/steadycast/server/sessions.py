@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from steadycast.server.ladder import Ladder, Shown
+from steadycast.server.pacing import Pacer
 from steadycast.server.routes import Ticket
 
 _RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
@@ -21,9 +22,7 @@ class Binding:
     last_rung: int | None = None
     answered_s: float = 0.0  # when a rung was last settled on
     avoided: dict[int, float] = field(default_factory=dict)  # rungs that failed, and until when
-    hinted_rung: int | None = None
-    overshoots: int = 0  # requests in a row above the hinted rung
-    paced_until_s: float = 0.0
+    pacer: Pacer = field(default_factory=Pacer)
 
     def earlier_rung(self, segment: int, partial: bool) -> int | None:
         """The rung that a retry, or a request for a part, must get again."""

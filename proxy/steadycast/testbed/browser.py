@@ -12,6 +12,7 @@ import shutil
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -41,6 +42,7 @@ _FLAGS = (
 )
 _PAGE = '<!doctype html><link rel="icon" href="data:,"><video muted width="160"></video>'
 _POLL_S = 0.1
+_DOWNLOADS_TOLD = 12  # in an error
 _LOAD_TIMEOUT_MS = 120_000
 
 
@@ -71,7 +73,8 @@ class Player:
         deadline = time.monotonic() + timeout_s
         while not (reached(playback := await self.playback()) or playback.errors):
             if time.monotonic() > deadline:
-                raise TimeoutError(f"after {timeout_s:g} s the player is at {playback}")
+                latest = replace(playback, downloads=playback.downloads[-_DOWNLOADS_TOLD:])
+                raise TimeoutError(f"after {timeout_s:g} s the player is at {latest}")
             await asyncio.sleep(_POLL_S)
         return playback
 
