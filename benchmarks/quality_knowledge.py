@@ -4,7 +4,7 @@
 
 Target: at the default budget, `measured` keeps at least 80% of the QoE that `exact` gains over `prior`. It is
 the standard scenario of `benchmarks.headline`, on its held-out traces and titles. It needs
-the public data, and about ten minutes of CPU time.
+the public data, and about twenty minutes of CPU time.
 """
 
 import sys
@@ -16,7 +16,7 @@ from steadycast.quality.settings import MeasureSettings
 from tests.needs import DATA
 
 LINKS = ("cell", "shared", "separate")
-RUNS = 6  # for each link and each of the four sets of traces
+RUNS = 25  # for each link and each of the four sets of traces
 LEAST_SHARE = 0.8
 DEFAULT = "`measured`, default budget"
 CASES = {
