@@ -14,10 +14,15 @@ from tests.live.stage import BITRATES_BPS, even_title, proxy_behind, url_for
 DROP_S, RECOVERY_S, END_S = 6, 16, 28
 
 
+def exact_link(rate_bps):
+    """With the usual burst, a busy virtual machine's late timers take up to a sixth off the rate."""
+    return tc_link("shared", [rate_bps], burst_s=0.03)
+
+
 async def estimates(viewers, rate_bps, duration_s):
     """For each viewer, what the proxy said of it twice a second, after the first three seconds."""
     programmes, seen = {"even": even_title()}, defaultdict(list)
-    async with tc_link("shared", [lambda time_s: rate_bps]) as link, proxy_behind(link, programmes) as proxy:
+    async with exact_link(lambda time_s: rate_bps) as link, proxy_behind(link, programmes) as proxy:
         urls = [await url_for(link, proxy, viewer, "even") for viewer in range(viewers)]
         watching = asyncio.gather(*(Viewer(url).watch(duration_s) for url in urls))
         await asyncio.sleep(3)
@@ -35,7 +40,7 @@ async def drop_and_recovery():
         return 450e3 if DROP_S <= time_s < RECOVERY_S else 3.5e6
 
     programmes = {"even": even_title()}
-    async with tc_link("shared", [rate_bps]) as link, proxy_behind(link, programmes) as proxy:
+    async with exact_link(rate_bps) as link, proxy_behind(link, programmes) as proxy:
         viewer = Viewer(await url_for(link, proxy, 0, "even"), buffer_s=6)
         link.restart()
         return await viewer.watch(END_S)

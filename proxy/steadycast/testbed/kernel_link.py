@@ -30,7 +30,7 @@ _IN_USE_S = 0.12  # a queue that has delivered nothing for longer is idle, and n
 _FRAME_BYTES = 1514
 _FRAMING = _FRAME_BYTES / 1448  # tbf counts Ethernet, IP and TCP headers, and rates are of payload
 _SLOWEST_BPS = 8000  # tbf cannot stop, so an outage is a trickle
-_BURST_S = 0.004  # covers a late timer; each change of rate gives this much away
+_BURST_S = 0.004
 _QUEUE_S = 0.05  # behind a longer queue, TCP's flows take minutes to find equal shares
 _SMALLEST_QUEUE_BYTES = 8 * _FRAME_BYTES
 
@@ -54,8 +54,11 @@ class _Entrance(Gate):
 class KernelLink(Link):
     site: Namespace
 
-    def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
+    def __init__(
+        self, kind: Kind, rates: Sequence[Rate], rtt_s: float, burst_s: float, stack: AsyncExitStack
+    ) -> None:
         super().__init__(kind, rates, rtt_s, stack)
+        self._burst_s = burst_s
         self.site = stack.enter_context(contextlib.closing(Namespace("10.0.0.1")))
         self._outside = stack.enter_context(contextlib.closing(Namespace("10.0.0.2")))
         self._entrances: dict[int, _Entrance] = {}
@@ -87,7 +90,7 @@ class KernelLink(Link):
                 f"route add {self.site.host} dev wire{wire} table {1000 + wire}",
             )
             self._wires[wire] = self._rate_bps(wire)
-            self.site.configure("tc", _shaping(wire, self._wires[wire]))
+            self.site.configure("tc", _shaping(wire, self._wires[wire], self._burst_s))
         self._outside.configure(
             "ip", f"address add {host}/32 dev wire{wire}", f"rule add from {host} table {1000 + wire}"
         )
@@ -109,22 +112,28 @@ class KernelLink(Link):
             for wire, set_bps in self._wires.items():
                 if abs((rate_bps := self._rate_bps(wire)) - set_bps) > 0.01 * set_bps:
                     self._wires[wire] = rate_bps
-                    tc.write(_shaping(wire, rate_bps).encode() + b"\n")
+                    tc.write(_shaping(wire, rate_bps, self._burst_s).encode() + b"\n")
 
 
-def _shaping(wire: int, payload_bps: float) -> str:
+def _shaping(wire: int, payload_bps: float, burst_s: float) -> str:
     rate_bps = max(_SLOWEST_BPS, payload_bps * _FRAMING)
-    burst = max(_FRAME_BYTES + 100, rate_bps / 8 * _BURST_S)
+    burst = max(_FRAME_BYTES + 100, rate_bps / 8 * burst_s)
     limit = max(_SMALLEST_QUEUE_BYTES, rate_bps / 8 * _QUEUE_S)
     bucket = f"rate {rate_bps:.0f} burst {burst:.0f} limit {limit:.0f}"
     return f"qdisc replace dev wire{wire} root handle 1: tbf {bucket}"
 
 
 @asynccontextmanager
-async def kernel_link(kind: Kind, rates: Sequence[Rate], *, rtt_s: float = 0) -> AsyncIterator[KernelLink]:
-    """As `user_space_link`. Raises NoNamespaceError where namespaces are not allowed."""
+async def kernel_link(
+    kind: Kind, rates: Sequence[Rate], *, rtt_s: float = 0, burst_s: float = _BURST_S
+) -> AsyncIterator[KernelLink]:
+    """As `user_space_link`. Raises NoNamespaceError where namespaces are not allowed.
+
+    The link falls short of its rate when timers are later than `burst_s`, and gives that much away at each
+    change of rate. So a link that seldom changes is more exact with a longer one.
+    """
     async with AsyncExitStack() as stack:
-        link = KernelLink(kind, rates, rtt_s, stack)
+        link = KernelLink(kind, rates, rtt_s, burst_s, stack)
         command = [iproute("tc"), "-force", "-batch", "-"]
         tc = link.site.run(
             # In a session of its own, Ctrl-C spares it; it ends when its input does.
