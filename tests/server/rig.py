@@ -144,14 +144,16 @@ class Rig:
         finally:
             writer.close()
 
-    def force(self, rung):
-        """Makes the controller choose `rung()` wherever that is allowed."""
+    def force(self, rung, **fields):
+        """Makes the controller choose `rung()` wherever that is allowed, and sets the decision's `fields`."""
         controller = self.proxy.controller
         choose = functools.partial(type(controller).choose, controller)
 
         def forced(now_s, viewer, curves, segment, allowed):
             decision, wanted = choose(now_s, viewer, curves, segment, allowed), rung()
-            return decision._replace(rung=wanted if wanted in allowed else decision.rung, hold_s=0.0)
+            return decision._replace(
+                rung=wanted if wanted in allowed else decision.rung, hold_s=0.0, **fields
+            )
 
         controller.choose = forced
 

@@ -2,9 +2,7 @@ import re
 
 
 async def test_a_player_that_pacing_cannot_move_is_counted_and_logged_once(rig, caplog):
-    controller = rig.proxy.controller
-    choose = controller.choose
-    controller.choose = lambda *given: choose(*given)._replace(rung=0, sure_buffer_s=2.01)
+    rig.force(lambda: 0, sure_buffer_s=2.01)
     mpd = (await rig.get("/manifest.mpd?steer=hint")).text
     url = re.search(r"<BaseURL[^>]*>([^<]*/h[0-9a-f]{32}/[^<]*)<", mpd)[1] + "seg-2-1.m4s"
     for _ in range(30):

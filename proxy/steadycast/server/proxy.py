@@ -64,7 +64,7 @@ class Proxy:
             settings, upstream, self.library, self.sessions, self._audience, self._relay, cors, tally
         )
         self._switching = Switching(upstream, self.steering, cors, tally)
-        self._hinting = Hinting(self.steering, self.tally)
+        self._hinting = Hinting(self.steering, tally)
         self._sent = {keep_alive: Sent(keep_alive) for keep_alive in (False, True)}
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
