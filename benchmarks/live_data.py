@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from steadycast.directories import cache_dir
-from steadycast.quality.table import table_path
+from steadycast.quality.curves.table import table_path
 from steadycast.replay.live import Watcher
 from steadycast.replay.synthetic import synthetic_titles, synthetic_traces
 from steadycast.replay.title import Title

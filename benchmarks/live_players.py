@@ -9,7 +9,7 @@ import sys
 
 from benchmarks import live_data
 from steadycast.control import ControlSettings
-from steadycast.quality.curve import Source
+from steadycast.quality.curves.curve import Source
 from steadycast.replay import Results, Scenario
 from steadycast.replay.live import LiveOptions, play_trials
 

@@ -6,11 +6,11 @@ No two segments share their padding, so a byte from the wrong place shows.
 import functools
 import random
 
-from steadycast.dash.fragment import Conversion
-from steadycast.dash.splice import Splicer
-from steadycast.dash.track import read_track
-from steadycast.quality.curve import Rung
-from steadycast.quality.table import Ladder, Row, table_name
+from steadycast.formats.mp4.fragment import Conversion
+from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.mp4.track import read_track
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row, table_name
 from steadycast.testbed.filler import Filler, make_tiny_clip
 from steadycast.testbed.looping import Programme
 

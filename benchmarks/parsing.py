@@ -10,16 +10,16 @@ import time
 from dataclasses import replace
 from functools import partial
 
-from steadycast.dash.boxes import make_box
-from steadycast.dash.cmcd import parse_cmcd
-from steadycast.dash.fragment import Conversion
-from steadycast.dash.limits import MAX_MPD_BYTES, MpdError
-from steadycast.dash.mpd import parse_mpd
-from steadycast.dash.rewrite import Layout, Steering, rewrite_mpd
-from steadycast.dash.sidx import with_index
-from steadycast.dash.splice import Splicer
-from steadycast.dash.track import read_track
-from steadycast.dash.treatment import Treatment, judge_set
+from steadycast.formats.cmcd import parse_cmcd
+from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.formats.dash.rewrite import Layout, Steering, rewrite_mpd
+from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.limits import MAX_MPD_BYTES, MpdError
+from steadycast.formats.mp4.boxes import make_box
+from steadycast.formats.mp4.fragment import Conversion
+from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.mp4.track import read_track
+from steadycast.formats.treatment import Treatment, judge_set
 from steadycast.testbed.filler import make_tiny_clip
 
 URL = "http://origin/title/manifest.mpd"

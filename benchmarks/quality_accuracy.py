@@ -23,14 +23,14 @@ from pathlib import Path
 import numpy as np
 
 from steadycast.directories import cache_dir
-from steadycast.quality import simulated
-from steadycast.quality.calibration import against_source
-from steadycast.quality.ffmpeg import find_ffmpeg
-from steadycast.quality.measurer import Measurer
-from steadycast.quality.observation import Effort
-from steadycast.quality.presentation import open_presentation
-from steadycast.quality.prior import prior_quality
-from steadycast.quality.vmaf import Clip
+from steadycast.profile.source import open_presentation
+from steadycast.quality.background import simulated
+from steadycast.quality.curves.observation import Effort
+from steadycast.quality.curves.prior import prior_quality
+from steadycast.quality.measure.calibration import against_source
+from steadycast.quality.measure.ffmpeg import find_ffmpeg
+from steadycast.quality.measure.measurer import Measurer
+from steadycast.quality.measure.vmaf import Clip
 from steadycast.testbed.packaging import MPD_NAME, Encoding, Recipe, package
 from steadycast.testbed.scenery import FJORD, Scenery, Shot
 from tests.needs import DATA

@@ -1,4 +1,4 @@
-"""Checks the constants of `steadycast.quality.calibration`, and fits them again.
+"""Checks the constants of `steadycast.quality.measure.calibration`, and fits them again.
 
     python -m benchmarks.quality_calibration [VIDEO...]
 
@@ -19,10 +19,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.quality_accuracy import FOOTAGE, PYRAMID
-from steadycast.quality.calibration import WORST_TOP, Calibration, against_source, vmaf_from_ssim
-from steadycast.quality.ffmpeg import find_ffmpeg
-from steadycast.quality.process import Runner
-from steadycast.quality.vmaf import Clip, Picture, score_frames
+from steadycast.quality.measure.calibration import WORST_TOP, Calibration, against_source, vmaf_from_ssim
+from steadycast.quality.measure.confinement import Runner
+from steadycast.quality.measure.ffmpeg import find_ffmpeg
+from steadycast.quality.measure.vmaf import Clip, Picture, score_frames
 from steadycast.testbed import scenery
 from steadycast.testbed.packaging import Encoding, Recipe, package
 

@@ -12,7 +12,7 @@ import sys
 import numpy as np
 
 from benchmarks.headline import compare, header, row
-from steadycast.quality.settings import MeasureSettings
+from steadycast.quality.background.measure_settings import MeasureSettings
 from tests.needs import DATA
 
 LINKS = ("cell", "shared", "separate")

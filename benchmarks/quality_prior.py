@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from steadycast.quality.prior import PriorShape, prior_quality
+from steadycast.quality.curves.prior import PriorShape, prior_quality
 from steadycast.replay import read_titles
 from tests.needs import DATA
 

@@ -6,9 +6,9 @@ They come without their media, so each is judged from its MPD alone, as if its h
 import sys
 from collections import Counter
 
-from steadycast.dash.limits import MpdError
-from steadycast.dash.mpd import parse_mpd
-from steadycast.dash.treatment import Treatment, judge_set
+from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.formats.limits import MpdError
+from steadycast.formats.treatment import Treatment, judge_set
 from tests.needs import DATA
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from steadycast.quality.ffmpeg import find_ffmpeg
+from steadycast.quality.measure.ffmpeg import find_ffmpeg
 from steadycast.testbed.site import LOOPBACK, address_of
 from tests import needs
 from tests.server.rig import client_session, origin_server, segment_urls, until

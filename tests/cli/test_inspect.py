@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from steadycast.cli.inspect import command
 from steadycast.errors import SteadycastError
 from steadycast.testbed.origin import serve_origin
-from tests.dash.mpds import TEMPLATE, mpd, period, rung, video
+from tests.formats.mpds import TEMPLATE, mpd, period, rung, video
 from tests.players.stage import staged
 from tests.players.streams import make_stream
 from tests.players.studio import studio

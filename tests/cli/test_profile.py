@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from steadycast.cli.main import main
-from steadycast.quality.catalog import Catalog
-from steadycast.quality.curve import Source
-from steadycast.quality.settings import MeasureSettings
-from steadycast.quality.table import read_table, table_path
+from steadycast.quality.background.catalog import Catalog
+from steadycast.quality.background.measure_settings import MeasureSettings
+from steadycast.quality.curves.curve import Source
+from steadycast.quality.curves.table import read_table, table_path
 from steadycast.replay.title_reader import read_titles
 from steadycast.testbed.origin import serve_origin
 from tests.quality.ladders import ffmpeg, real_media, real_title, script, true_quality
@@ -30,7 +30,7 @@ def mpd(tmp_path, monkeypatch):
 @pytest.fixture
 def profile(monkeypatch, capsys):
     def run(*arguments, status=0):
-        monkeypatch.setattr("steadycast.quality.ffmpeg.find_ffmpeg", lambda *_, **__: ffmpeg())
+        monkeypatch.setattr("steadycast.quality.measure.ffmpeg.find_ffmpeg", lambda *_, **__: ffmpeg())
         monkeypatch.setattr(sys, "argv", ["steadycast", "profile", *map(str, arguments)])
         with pytest.raises(SystemExit) as end:
             main()

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from steadycast import __version__
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 from tests.server.rig import client_session, origin_server, segment_urls
 
 

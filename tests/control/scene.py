@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from steadycast.control import Controller, SilentObserver
-from steadycast.quality.curve import Curve, Rung, Source
+from steadycast.quality.curves.curve import Curve, Rung, Source
 from steadycast.replay import Scenario, Title, Trace
 from steadycast.replay.scenario import ViewerPlan
 from steadycast.replay.simulator import simulate_proxied

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from steadycast.avr import PiecewiseLinear, TimeShare, Utility, optavr
 from steadycast.control import Controller, ControlSettings, Mode, Reason, Report
-from steadycast.quality.curve import Source
+from steadycast.quality.curves.curve import Source
 from tests.control.scene import RUNGS, Listener, Steady, curve, fetch
 
 

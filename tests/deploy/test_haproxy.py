@@ -10,13 +10,13 @@ import aiohttp
 import pytest
 
 from steadycast.address import Address
-from steadycast.quality.curve import Rung
-from steadycast.quality.table import Ladder, Row
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row
 from steadycast.testbed.browser import open_browser
 from steadycast.testbed.filler import Filler, make_tiny_clip
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_origin
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 from tests import needs
 from tests.deploy.programs import listening, reserved_port
 

@@ -2,12 +2,12 @@
 
 import contextlib
 
-from steadycast.quality.curve import Rung
-from steadycast.quality.table import Ladder, Row
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row
 from steadycast.testbed.filler import Filler, make_tiny_clip
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_origin
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 
 BITRATES_BPS = (150e3, 300e3, 600e3, 1200e3, 2400e3)
 QUALITIES = (30, 50, 68, 82, 93)

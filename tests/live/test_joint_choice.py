@@ -3,7 +3,7 @@
 import asyncio
 from statistics import fmean
 
-from steadycast.quality.table import read_table, table_path
+from steadycast.quality.curves.table import read_table, table_path
 from steadycast.testbed.link import user_space_link
 from steadycast.testbed.looping import Programme, received
 from steadycast.testbed.packaging import Encoding, Recipe

@@ -9,7 +9,7 @@ import pytest
 
 from steadycast.control import ControlSettings
 from steadycast.errors import SteadycastError
-from steadycast.quality.table import Table, write_table
+from steadycast.quality.curves.table import Table, write_table
 from steadycast.replay import Scenario, Trace, read_titles, replay
 from steadycast.replay.baselines import BASELINES
 from steadycast.replay.live import LiveOptions, Watcher, play_trials, replay_live

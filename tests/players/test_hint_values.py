@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from steadycast.server.hinting import cap_kbps
-from steadycast.server.pacing import Pacer
+from steadycast.server.handlers.hinted_segment import cap_kbps
+from steadycast.server.handlers.pacing import Pacer
 
 
 def ladder(audio_bps):

@@ -6,7 +6,7 @@ import time
 import aiohttp
 import pytest
 
-from steadycast.dash.mpd import parse_mpd
+from steadycast.formats.dash.mpd import parse_mpd
 from tests.players.channel import Channel, on_air
 from tests.players.native import PLAYERS
 from tests.players.stage import proxied

@@ -7,7 +7,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from steadycast.server import meter
+from steadycast.server.http import delivery
 
 CHUNKS, CHUNK_BYTES, GAP_US, ROUND_TRIP_US = 25, 4000, 40_000, 50_000
 
@@ -37,9 +37,9 @@ def test_a_second_of_chunks_always_in_flight_counts_only_the_links_time(
     monkeypatch, queueing_us, unsent, busy_s
 ):
     kernel, steering = Kernel(queueing_us, unsent), Mock()
-    monkeypatch.setattr(meter, "_Borrowed", lambda fileno: kernel)
+    monkeypatch.setattr(delivery, "_Borrowed", lambda fileno: kernel)
     meters = SimpleNamespace(method="kernel", steering=steering, watch=Mock(), open=set())
-    measuring = meter.Meter(meters, Mock())
+    measuring = delivery.Meter(meters, Mock())
     measuring.start(0.0, Mock(), False, False)
     for _ in range(CHUNKS):
         kernel.acked += CHUNK_BYTES

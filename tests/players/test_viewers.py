@@ -6,9 +6,9 @@ import codecs
 import pytest
 from aiohttp import web
 
-from steadycast.dash.mpd import parse_mpd
+from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.testbed.origin import serve_app, serve_origin
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 from tests.players.native import new_ffmpeg
 from tests.players.stage import proxied, staged
 from tests.players.streams import make_stream

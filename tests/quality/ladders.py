@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Rung
-from steadycast.quality.ffmpeg import NoFfmpegError, find_ffmpeg
-from steadycast.quality.observation import Effort, Observation
-from steadycast.quality.table import Ladder, Row
-from steadycast.quality.vmaf import score_rendition
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.observation import Effort, Observation
+from steadycast.quality.curves.table import Ladder, Row
+from steadycast.quality.measure.ffmpeg import NoFfmpegError, find_ffmpeg
+from steadycast.quality.measure.vmaf import score_rendition
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
 from tests import needs

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from steadycast.quality.curve import Curve, Rung, Source
+from steadycast.quality.curves.curve import Curve, Rung, Source
 from steadycast.replay import Download, Request
 from steadycast.replay.baselines import BASELINES
 from steadycast.replay.baselines.bba import BufferBased

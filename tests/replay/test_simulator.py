@@ -7,7 +7,7 @@ import steadycast.replay
 from benchmarks.headline import as_pensieve
 from steadycast.control import Controller
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Curve, Rung, Source
+from steadycast.quality.curves.curve import Curve, Rung, Source
 from steadycast.replay import POLICIES, Scenario, Title, Trace, replay
 from steadycast.replay.simulator import simulate_proxied
 from tests import needs

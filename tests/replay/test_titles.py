@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Rung, Source
-from steadycast.quality.table import Ladder, Row, Table, write_table
+from steadycast.quality.curves.curve import Rung, Source
+from steadycast.quality.curves.table import Ladder, Row, Table, write_table
 from steadycast.replay import read_titles
 from steadycast.replay.title_reader import parse_column, parse_titles
 from tests import needs

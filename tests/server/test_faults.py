@@ -10,7 +10,7 @@ import pytest
 from aiohttp import web
 
 from steadycast.server.running import running
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 from tests.server.rig import client_session, origin_server, rigged, segment_urls, settings_for, until
 
 

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 
 from steadycast.server import runtime
-from steadycast.server.answer import Answer
+from steadycast.server.origin.shared_response import Answer
 from tests.server.rig import until
 
 

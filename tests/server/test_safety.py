@@ -9,10 +9,10 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from steadycast.dash.caps import Caps
-from steadycast.dash.treatment import Treatment
-from steadycast.server.origins import Place
-from steadycast.server.routes import Ticket
+from steadycast.formats.caps import Caps
+from steadycast.formats.treatment import Treatment
+from steadycast.server.origin.allowed import Place
+from steadycast.server.viewers.tickets import Ticket
 from tests import needs
 from tests.server.rig import client_session, origin_server, rigged, segment_urls
 

@@ -2,14 +2,14 @@ import subprocess
 
 import pytest
 
-from steadycast.dash.mpd import parse_mpd
-from steadycast.quality.curve import Rung
-from steadycast.quality.ffmpeg import find_ffmpeg
-from steadycast.quality.table import Ladder, Row, parse_table, read_table, table_path
+from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row, parse_table, read_table, table_path
+from steadycast.quality.measure.ffmpeg import find_ffmpeg
 from steadycast.testbed.filler import Filler, make_tiny_clip
 from steadycast.testbed.looping import Programme, received
-from steadycast.testbed.playback import Download, Playback
 from steadycast.testbed.recording import Recording
+from steadycast.testbed.viewing import Download, Playback
 
 
 def decode(programme, rung, path):

@@ -4,10 +4,10 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 
-from steadycast.dash.mpd import parse_mpd
 from steadycast.errors import SteadycastError
-from steadycast.quality.ffmpeg import find_ffmpeg
-from steadycast.quality.table import read_table, table_path
+from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.quality.curves.table import read_table, table_path
+from steadycast.quality.measure.ffmpeg import find_ffmpeg
 from steadycast.testbed import scenery
 from steadycast.testbed.packaging import MIXED_LADDER, Encoding, Recipe, package
 from steadycast.testbed.recording import Recording, make_title

@@ -6,8 +6,8 @@ import time
 import pytest
 from aiohttp import web
 
-from steadycast.dash.cmcd import parse_cmcd
-from steadycast.quality.table import read_table, table_path
+from steadycast.formats.cmcd import parse_cmcd
+from steadycast.quality.curves.table import read_table, table_path
 from steadycast.testbed.browser import open_browser
 from steadycast.testbed.looping import Programme, received
 from steadycast.testbed.origin import serve_app, serve_origin

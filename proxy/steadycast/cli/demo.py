@@ -41,8 +41,8 @@ def command(
     """
     from rich.console import Console
 
+    from steadycast.demo.console import claim, run_demo
     from steadycast.demo.show import Addresses
-    from steadycast.demo.terminal import claim, run_demo
     from steadycast.demo.titles import choose_titles
     from steadycast.testbed.stopping import run_until_signalled
 

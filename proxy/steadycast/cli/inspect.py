@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from steadycast.server.inspection import SetReport
+    from steadycast.server.titles.inspection import SetReport
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
 
     It reads init segments too, as the proxy does. For a file it contacts no server.
     """
-    from steadycast.server.inspection import inspect
+    from steadycast.server.titles.inspection import inspect
 
     parsed, reports = asyncio.run(inspect(mpd, extra_origin or ()))
     if as_json:

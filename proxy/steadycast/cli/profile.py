@@ -20,12 +20,12 @@ from rich.table import Table
 from rich.text import Text
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.text import printable
+from steadycast.text import printable
 
 if TYPE_CHECKING:
-    from steadycast.quality.keeper import Keeper
-    from steadycast.quality.profiler import Options, Outcome
-    from steadycast.quality.table import Ladder
+    from steadycast.profile.keeper import Keeper
+    from steadycast.profile.profiler import Options, Outcome
+    from steadycast.quality.curves.table import Ladder
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _LOGGED_STEPS = 10  # progress lines where standard error is not a terminal
@@ -81,7 +81,7 @@ def command(
     For a URL, it goes into the proxy's store on this machine.
     Run the command again to resume after an interruption.
     """
-    from steadycast.quality.profiler import Options
+    from steadycast.profile.profiler import Options
 
     if import_log and (exact or reference):
         raise SteadycastError("--import-log measures nothing, so it cannot go with --exact or --reference")
@@ -158,11 +158,11 @@ def _logs(pairs: list[str]) -> dict[str, Path]:
 
 
 def _keeper(mpd: str, output: Path | None, folder: Path | None, report: _Report) -> "Keeper":
-    from steadycast.quality.keeper import Keeper
-    from steadycast.quality.presentation import is_url
-    from steadycast.quality.settings import MeasureSettings
-    from steadycast.quality.store import Store
-    from steadycast.quality.table import table_path
+    from steadycast.profile.keeper import Keeper
+    from steadycast.profile.source import is_url
+    from steadycast.quality.background.measure_settings import MeasureSettings
+    from steadycast.quality.curves.store import Store
+    from steadycast.quality.curves.table import table_path
 
     settings = MeasureSettings(store_dir=folder)
     store = Store(settings.store_folder, settings.store_mb * 1e6)
@@ -180,9 +180,9 @@ def _keeper(mpd: str, output: Path | None, folder: Path | None, report: _Report)
 async def _profile(
     mpd: str, program: str | None, keeper: "Keeper", options: "Options", report: _Report
 ) -> "Outcome":
-    from steadycast.quality.ffmpeg import find_ffmpeg
-    from steadycast.quality.presentation import open_presentation
-    from steadycast.quality.profiler import Profiler
+    from steadycast.profile.profiler import Profiler
+    from steadycast.profile.source import open_presentation
+    from steadycast.quality.measure.ffmpeg import find_ffmpeg
 
     task = asyncio.current_task()
     assert task is not None
@@ -239,7 +239,7 @@ def _print_summary(ladders: Sequence["Ladder"]) -> None:
 
 
 def _plot(ladders: Sequence["Ladder"], mpd: str, path: Path, report: _Report) -> None:
-    from steadycast.quality.plot import MOST_LADDERS, plot_ladders
+    from steadycast.profile.plot import MOST_LADDERS, plot_ladders
 
     plot_ladders(ladders, mpd.partition("?")[0][-100:], path)
     more = f", with the first {MOST_LADDERS} ladders; --period picks others" if ladders[MOST_LADDERS:] else ""

@@ -27,7 +27,7 @@ and, about ten times a second, `controller.tick(now_s)` for as long as `next_due
 
 from steadycast.control.controller import Controller
 from steadycast.control.events import Decision, Mode, Observer, Reason, Report, SilentObserver
-from steadycast.control.settings import ControlSettings, Policy, UtilitySettings
+from steadycast.control.parameters import ControlSettings, Policy, UtilitySettings
 from steadycast.control.state import Transfer, Viewer
 from steadycast.control.views import GroupView, ViewerView
 

@@ -5,9 +5,9 @@ from math import exp, inf, log
 from steadycast.avr.utility import Utility
 from steadycast.control import tuning
 from steadycast.control.events import Decision, Mode, Reason
-from steadycast.control.settings import ControlSettings, UtilitySettings
+from steadycast.control.parameters import ControlSettings, UtilitySettings
 from steadycast.control.state import Viewer
-from steadycast.quality.curve import Curve
+from steadycast.quality.curves.curve import Curve
 
 # An α-fair U^R is taken of quality + FAIR_SHIFT, so that it exists at 0, and scaled to have slope 1 at
 # FAIR_PIVOT, so that β means the same at any fairness.

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from steadycast.control import tuning
 from steadycast.control.choice import decide, ease_s, take_aim
 from steadycast.control.events import Decision, Mode, Observer, Report, SilentObserver
-from steadycast.control.link import RateEstimate
-from steadycast.control.meter import LEAST_SAMPLE_S, last_sample, sample
+from steadycast.control.parameters import ControlSettings, UtilitySettings
+from steadycast.control.rates import RateEstimate
+from steadycast.control.samples import LEAST_SAMPLE_S, last_sample, sample
 from steadycast.control.schedule import Schedule
-from steadycast.control.settings import ControlSettings, UtilitySettings
 from steadycast.control.state import Client, Group, Transfer, Viewer
 from steadycast.control.views import GroupView, ViewerView, view_group, view_viewer
-from steadycast.quality.curve import Curve, Curves, Source
+from steadycast.quality.curves.curve import Curve, Curves, Source
 
 # Rows of OPTAVR that one tick gathers: two or three milliseconds' work.
 TICK_WORK = 200

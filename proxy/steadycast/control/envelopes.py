@@ -6,7 +6,7 @@ import numpy as np
 
 from steadycast.avr.arrays import Floats
 from steadycast.avr.curves import envelope
-from steadycast.quality.curve import Curve
+from steadycast.quality.curves.curve import Curve
 
 Allowed = tuple[int, ...] | None
 

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
-from steadycast.quality.curve import Source
+from steadycast.quality.curves.curve import Source
 
 
 class Mode(StrEnum):

@@ -3,7 +3,7 @@
 from collections import deque
 from math import sqrt
 
-from steadycast.quality.curve import Curves
+from steadycast.quality.curves.curve import Curves
 
 # Enough segments to re-estimate m and v from, and few enough to re-score on a request.
 _KEPT_SEGMENTS = 16

@@ -14,9 +14,9 @@ from steadycast.control import tuning
 from steadycast.control.choice import FAIR_PIVOT, FAIR_SHIFT, take_aim
 from steadycast.control.envelopes import Allowed, Envelopes, stack
 from steadycast.control.events import Mode
-from steadycast.control.settings import ControlSettings
+from steadycast.control.parameters import ControlSettings
 from steadycast.control.state import Market, Viewer
-from steadycast.quality.curve import Curve
+from steadycast.quality.curves.curve import Curve
 
 # A large group looks less far ahead: its many viewers already average out hard and easy scenes.
 _LOOKAHEAD_ROWS = 1000

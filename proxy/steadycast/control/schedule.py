@@ -5,8 +5,8 @@ import itertools
 
 from steadycast.control.envelopes import Envelopes
 from steadycast.control.events import Observer
+from steadycast.control.parameters import ControlSettings
 from steadycast.control.pricing import Problem, pack_rows, set_prices
-from steadycast.control.settings import ControlSettings
 from steadycast.control.state import Group, Market, Viewer
 
 # A market is solved once a segment interval, within these bounds.

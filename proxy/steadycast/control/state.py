@@ -2,10 +2,10 @@
 
 from steadycast.control.events import Decision, Mode
 from steadycast.control.history import Moments, Score
-from steadycast.control.link import LinkClock, RateEstimate, Sharing
+from steadycast.control.parameters import UtilitySettings
 from steadycast.control.playback import Playback
-from steadycast.control.settings import UtilitySettings
-from steadycast.quality.curve import Curve, Curves
+from steadycast.control.rates import LinkClock, RateEstimate, Sharing
+from steadycast.quality.curves.curve import Curve, Curves
 
 # Before a viewer has an m: as good as no weight, but the solver divides by it.
 _FIRST_WEIGHT = 1e-4

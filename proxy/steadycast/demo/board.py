@@ -12,7 +12,7 @@ import aiohttp
 from aiohttp import web
 
 from steadycast.testbed.link import Link, Rate
-from steadycast.testbed.process import Proxy
+from steadycast.testbed.proxy_process import Proxy
 from steadycast.testbed.scripts import DASHJS_PUBLIC_URL, NoScriptError
 
 _WINDOW_S = 120

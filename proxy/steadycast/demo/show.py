@@ -15,7 +15,7 @@ from steadycast.testbed.link import Rate, user_space_link
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_app, serve_origin
 from steadycast.testbed.packaging import MPD_NAME
-from steadycast.testbed.process import run_proxy
+from steadycast.testbed.proxy_process import run_proxy
 from steadycast.testbed.viewer import Viewer
 
 _SHARE_BPS = 450_000  # the link's mean for each viewer: between the middle rungs, so choices matter

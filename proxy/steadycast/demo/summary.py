@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from steadycast.demo.show import Seat
-from steadycast.quality.table import TableCurves
+from steadycast.quality.curves.table import TableCurves
 from steadycast.testbed.looping import received
 
 _HEADINGS = ("Played s", "VMAF", "Deviation", "kbit/s", "Stalled s", "Start-up s")

@@ -14,8 +14,8 @@ from pathlib import Path
 from steadycast import __version__
 from steadycast.directories import cache_dir
 from steadycast.errors import SteadycastError
-from steadycast.quality.ffmpeg import Ffmpeg, find_ffmpeg
-from steadycast.quality.table import Ladder, Row, read_table, table_path
+from steadycast.quality.curves.table import Ladder, Row, read_table, table_path
+from steadycast.quality.measure.ffmpeg import Ffmpeg, find_ffmpeg
 from steadycast.testbed import scenery
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.packaging import MPD_NAME, Encoding, Recipe, package

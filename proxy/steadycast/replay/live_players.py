@@ -9,9 +9,9 @@ from steadycast.replay.policy import UPCOMING_SEGMENTS, Abandoning, Download, Po
 from steadycast.replay.records import SegmentRecord, Session
 from steadycast.replay.scenario import Scenario, ViewerPlan
 from steadycast.testbed.looping import received
-from steadycast.testbed.playback import Playback
 from steadycast.testbed.scripts import PlayerName
 from steadycast.testbed.viewer import Algorithm
+from steadycast.testbed.viewing import Playback
 
 # With its default of two, Shaka stops for good in an outage of 12 s, and real traces have those.
 _SHAKA_ATTEMPTS = 6

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.simulated import Knowledge
-from steadycast.quality.table import SUFFIX, Ladder, Row
+from steadycast.quality.background.simulated import Knowledge
+from steadycast.quality.curves.table import SUFFIX, Ladder, Row
 from steadycast.replay.scenario import ViewerPlan
 from steadycast.replay.title import Title
 from steadycast.testbed.filler import Filler, TinyClip, make_tiny_clip

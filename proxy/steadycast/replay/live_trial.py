@@ -21,9 +21,9 @@ from steadycast.testbed.kernel_link import kernel_link
 from steadycast.testbed.link import Link, Rate, user_space_link
 from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import MPD_NAME
-from steadycast.testbed.playback import Playback
-from steadycast.testbed.process import Metrics, run_proxy
+from steadycast.testbed.proxy_process import Metrics, run_proxy
 from steadycast.testbed.viewer import Viewer
+from steadycast.testbed.viewing import Playback
 
 LivePolicy = ControlSettings | PolicyFactory | None
 Watch = Callable[[float], Awaitable[Playback]]  # plays for so many seconds

@@ -14,7 +14,7 @@ import numpy as np
 from steadycast.avr.curves import PiecewiseLinear
 from steadycast.control.history import STALL_WEIGHT
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Curve
+from steadycast.quality.curves.curve import Curve
 from steadycast.replay.records import SegmentRecord, Session
 from steadycast.replay.scenario import Scenario, ViewerPlan
 

@@ -1,6 +1,6 @@
 """A player's buffer: it plays from the first segment, stalls when empty, and asks when there is room."""
 
-from steadycast.quality.curve import Curve
+from steadycast.quality.curves.curve import Curve
 from steadycast.replay.policy import UPCOMING_SEGMENTS, Request
 from steadycast.replay.records import SegmentRecord, Session
 from steadycast.replay.scenario import ViewerPlan

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from steadycast.quality.curve import Curve, Rung
+from steadycast.quality.curves.curve import Curve, Rung
 
 # A player is shown the sizes and qualities of this many coming segments.
 UPCOMING_SEGMENTS = 10

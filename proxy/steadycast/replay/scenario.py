@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.settings import MeasureSettings
-from steadycast.quality.simulated import Knowledge
+from steadycast.quality.background.measure_settings import MeasureSettings
+from steadycast.quality.background.simulated import Knowledge
 from steadycast.replay.synthetic import synthetic_titles, synthetic_traces
 from steadycast.replay.title import Looped, Title
 from steadycast.replay.traces import Trace

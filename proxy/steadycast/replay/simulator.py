@@ -14,9 +14,9 @@ from collections.abc import Callable, Sequence
 
 from steadycast.control import Controller, Report, Transfer, Viewer
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Curve
-from steadycast.quality.simulated import SimulatedCatalog
-from steadycast.replay.link import Flow, Link
+from steadycast.quality.background.simulated import SimulatedCatalog
+from steadycast.quality.curves.curve import Curve
+from steadycast.replay.fluid_link import Flow, Link
 from steadycast.replay.player import Player
 from steadycast.replay.policy import Abandoning, Download, Policy, PolicyFactory, Request
 from steadycast.replay.records import Session

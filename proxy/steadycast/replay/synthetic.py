@@ -3,7 +3,7 @@
 import math
 import random
 
-from steadycast.quality.curve import Curve, Rung, Source
+from steadycast.quality.curves.curve import Curve, Rung, Source
 from steadycast.replay.title import Title
 from steadycast.replay.traces import Trace
 

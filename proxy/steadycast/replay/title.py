@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from steadycast.quality.curve import Curve, Rung
+from steadycast.quality.curves.curve import Curve, Rung
 from steadycast.replay.sheet import InputError
 
 

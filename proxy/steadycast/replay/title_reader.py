@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from steadycast.avr.arrays import Floats
-from steadycast.quality.curve import Curve, Rung, Source
-from steadycast.quality.prior import prior_quality
-from steadycast.quality.table import TableCurves, parse_table, table_path
+from steadycast.quality.curves.curve import Curve, Rung, Source
+from steadycast.quality.curves.prior import prior_quality
+from steadycast.quality.curves.table import TableCurves, parse_table, table_path
 from steadycast.replay.jsonfile import amount, parse_json
 from steadycast.replay.sheet import InputError, Sheet, read_text
 from steadycast.replay.title import Title

@@ -12,12 +12,12 @@ from aiohttp import web
 
 from steadycast.address import Address
 from steadycast.errors import SteadycastError
-from steadycast.server.admin import make_admin_app
-from steadycast.server.connection import Listener
-from steadycast.server.meter import Meters
-from steadycast.server.metrics import Metrics
-from steadycast.server.proxy import Proxy
+from steadycast.server.app import Proxy
+from steadycast.server.http.connection import Listener
+from steadycast.server.http.delivery import Meters
 from steadycast.server.settings import Settings, TlsSettings
+from steadycast.server.telemetry.admin import make_admin_app
+from steadycast.server.telemetry.metrics import Metrics
 
 _TICK_S = 0.1
 _BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile

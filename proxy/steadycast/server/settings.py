@@ -9,9 +9,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork
 
 from steadycast.address import Address
 from steadycast.control import ControlSettings
-from steadycast.dash.treatment import Treatment
-from steadycast.dash.urls import sendable
-from steadycast.quality.settings import MeasureSettings
+from steadycast.formats.treatment import Treatment
+from steadycast.formats.urls import sendable
+from steadycast.quality.background.measure_settings import MeasureSettings
 
 FORMAT_VERSION = 1
 

@@ -20,8 +20,8 @@ from aiohttp import web
 
 from steadycast.errors import SteadycastError
 from steadycast.testbed.origin import serve_app
-from steadycast.testbed.playback import Download, Playback, Stall
 from steadycast.testbed.scripts import PlayerName, player_script
+from steadycast.testbed.viewing import Download, Playback, Stall
 
 if TYPE_CHECKING:
     from playwright.async_api import Browser as Chromium

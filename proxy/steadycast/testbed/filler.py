@@ -9,9 +9,9 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from steadycast.dash.boxes import make_box
-from steadycast.dash.track import read_track
-from steadycast.quality.table import Ladder, TableCurves
+from steadycast.formats.mp4.boxes import make_box
+from steadycast.formats.mp4.track import read_track
+from steadycast.quality.curves.table import Ladder, TableCurves
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.recording import Recording
 from steadycast.testbed.scenery import SIMPLE

@@ -22,7 +22,7 @@ from typing import IO
 
 from steadycast.address import Address
 from steadycast.testbed.link import Kind, Link, Rate
-from steadycast.testbed.relay import Gate, relay
+from steadycast.testbed.shaping_relay import Gate, relay
 from steadycast.testbed.site import Namespace, iproute
 
 _UPDATE_S = 0.05

@@ -18,7 +18,7 @@ from statistics import median
 from typing import Literal
 
 from steadycast.address import Address
-from steadycast.testbed.relay import Gate, relay
+from steadycast.testbed.shaping_relay import Gate, relay
 from steadycast.testbed.site import LOOPBACK, Site
 
 Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of payload

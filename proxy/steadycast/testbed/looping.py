@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 from mpegdash import nodes
 from mpegdash.parser import MPEGDASHParser
 
-from steadycast.quality.curve import Rung
-from steadycast.quality.table import Ladder, Row, Table, dump_table, table_name
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row, Table, dump_table, table_name
 from steadycast.testbed.packaging import MPD_NAME
-from steadycast.testbed.playback import Download, Playback
+from steadycast.testbed.viewing import Download, Playback
 
 _TIMESCALE = 90_000
 _MEDIA = re.compile(r"(?:^|/)seg-(\d{1,4})-(\d{1,9})\.m4s(?:\?|$)")

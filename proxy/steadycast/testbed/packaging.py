@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Literal
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.ffmpeg import Ffmpeg, find_ffmpeg
+from steadycast.quality.measure.ffmpeg import Ffmpeg, find_ffmpeg
 from steadycast.testbed.scenery import Scenery, draw
 
 MPD_NAME = "manifest.mpd"

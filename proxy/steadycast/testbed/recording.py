@@ -11,18 +11,18 @@ from statistics import fmean
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from steadycast.dash.addressing import Locator
-from steadycast.dash.boxes import boxes, need, version_and_flags
-from steadycast.dash.fragment import Conversion, convert_fragment
-from steadycast.dash.mpd import Representation, parse_mpd
-from steadycast.dash.sidx import with_index
-from steadycast.dash.track import read_track
 from steadycast.errors import SteadycastError
-from steadycast.quality.curve import Rung
-from steadycast.quality.ffmpeg import Ffmpeg, find_ffmpeg
-from steadycast.quality.process import Runner
-from steadycast.quality.table import Ladder, Row, Table, table_path, write_table
-from steadycast.quality.vmaf import Clip, Picture, score_every_frame, score_frames
+from steadycast.formats.dash.addressing import Locator
+from steadycast.formats.dash.mpd import Representation, parse_mpd
+from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.mp4.boxes import boxes, need, version_and_flags
+from steadycast.formats.mp4.fragment import Conversion, convert_fragment
+from steadycast.formats.mp4.track import read_track
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.table import Ladder, Row, Table, table_path, write_table
+from steadycast.quality.measure.confinement import Runner
+from steadycast.quality.measure.ffmpeg import Ffmpeg, find_ffmpeg
+from steadycast.quality.measure.vmaf import Clip, Picture, score_every_frame, score_frames
 from steadycast.testbed.packaging import Recipe, package
 from steadycast.testbed.scenery import Scenery
 

@@ -14,10 +14,10 @@ import aiohttp
 import http_sf
 from yarl import URL
 
-from steadycast.dash.addressing import Locator
-from steadycast.dash.mpd import Representation, parse_mpd
 from steadycast.errors import SteadycastError
-from steadycast.testbed.playback import Download, Playback, Stall
+from steadycast.formats.dash.addressing import Locator
+from steadycast.formats.dash.mpd import Representation, parse_mpd
+from steadycast.testbed.viewing import Download, Playback, Stall
 
 _ATTEMPTS = 4  # dash.js gives a segment as many
 _RETRY_S = 1.0

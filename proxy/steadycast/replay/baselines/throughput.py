@@ -6,7 +6,7 @@ Yin et al. (SIGCOMM 2015), and the safety factor is dash.js's.
 
 from collections import deque
 
-from steadycast.quality.curve import Rung
+from steadycast.quality.curves.curve import Rung
 from steadycast.replay.policy import Download, Request
 
 _WINDOW = 5

@@ -8,7 +8,7 @@ from pathlib import Path
 from steadycast.replay.sheet import InputError, Sheet, read_text
 from steadycast.replay.traces import bare, headed
 from steadycast.replay.traces.sabre import sabre
-from steadycast.replay.traces.trace import Trace
+from steadycast.replay.traces.series import Trace
 from steadycast.replay.traces.units import Units, rate_unit
 
 _SHEET_READERS = {

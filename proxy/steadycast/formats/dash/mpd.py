@@ -1,0 +1,305 @@
+"""An MPD as values: periods, adaptation sets and Representations, with inheritance and URLs resolved."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from math import ceil
+
+from steadycast.formats.dash.addressing import (
+    Locator,
+    Segments,
+    bind_template,
+    fill_template,
+    read_byte_range,
+)
+from steadycast.formats.dash.document import (
+    ADDRESSING,
+    XLINK_HREF,
+    Element,
+    Inherited,
+    child,
+    children,
+    parse_document,
+    tag_beside,
+    text_of,
+)
+from steadycast.formats.dash.expansion import check_expansion
+from steadycast.formats.dash.timeline import Timeline, read_timeline, regular
+from steadycast.formats.limits import MpdError
+from steadycast.formats.urls import resolve
+
+Reachable = Callable[[str], bool]
+
+_VIDEO_CODECS = ("avc", "hev", "hvc", "vp8", "vp9", "vp0", "av01", "dvh", "dva", "dav1", "vvc", "vvi", "mp4v")
+_TEXT_CODECS = ("stpp", "wvtt")
+_MIME_PARAMETERS = re.compile(r"[;\s].*", re.DOTALL)
+_TRICK_MODE = "http://dashif.org/guidelines/trickmode"
+_TRANSFER = "urn:mpeg:mpegB:cicp:TransferCharacteristics"
+
+
+@dataclass(frozen=True)
+class Representation:
+    at: int  # its place among the set's Representation elements
+    id: str
+    bandwidth_bps: int
+    width: int
+    height: int
+    codecs: str
+    mime_type: str
+    base_url: str
+    transfer: str = ""  # the CICP transfer characteristics, where the MPD states them
+    start_with_sap: int = 0
+    dependent: bool = False  # an enhancement layer or a trick-play rendition, not a rung of its own
+    offset_s: Fraction = Fraction(0)  # @presentationTimeOffset
+    init: Locator | None = None
+    segments: Segments | None = None  # None until `index` is read, or if there is no segment index at all
+    index: Locator | None = None  # where a SegmentBase keeps its sidx
+
+
+@dataclass(frozen=True)
+class AdaptationSet:
+    period_at: int
+    at: int  # its place among the period's AdaptationSet elements
+    period_id: str  # Period@id, else its start in a live MPD, else its place
+    id: str  # AdaptationSet@id, else its place
+    kind: str  # video, audio, text, image or other
+    representations: tuple[Representation, ...] = ()  # lowest bandwidth first
+    encrypted: bool = False
+    trick_mode: bool = False
+    roles: frozenset[str] = frozenset()  # other than main
+    layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
+    unaligned: bool = False  # the MPD says outright that segments are not aligned
+    fixed_addressing: bool = False  # live, or inherited from the period: it cannot be replaced by a template
+    problem: str = ""  # why the set could not be read
+
+    @property
+    def key(self) -> str:
+        """Names the set within its MPD, also across refreshes."""
+        return f"{self.period_id}/{self.id}"
+
+
+@dataclass(frozen=True)
+class Mpd:
+    url: str
+    live: bool
+    update_period_s: float  # 0 if it is never refreshed
+    sets: tuple[AdaptationSet, ...]  # of all periods, in the document's order
+
+
+def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) -> Mpd:
+    """Reads an MPD fetched from `url`. Of several BaseURLs the first `reachable` one is used.
+
+    Raises MpdError only for the document as a whole. A set that cannot be read has a `problem`.
+    """
+    root = parse_document(data)
+    check_expansion(root)
+    live = root.get("type") == "dynamic"
+    base_url = base_of(root, url, reachable)
+    periods = children(root, "Period")
+    if not periods:
+        raise MpdError("the MPD has no Period")
+    sets: list[AdaptationSet] = []
+    period_ids: set[str] = set()
+    for at, (period, duration_s) in enumerate(zip(periods, _durations_s(root, periods), strict=True)):
+        period_id = _unique(period.get("id") or (live and period.get("start")) or str(at), at, period_ids)
+        reader = _PeriodReader(period, base_of(period, base_url, reachable), duration_s, reachable)
+        fixed = live or bool(addressing_in(period))
+        set_ids: set[str] = set()
+        for set_at, element in enumerate(children(period, "AdaptationSet")):
+            set_id = _unique(element.get("id") or str(set_at), set_at, set_ids)
+            named = AdaptationSet(at, set_at, period_id, set_id, _kind(element), fixed_addressing=fixed)
+            sets.append(reader.read(element, named))
+    update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
+    return Mpd(url, live, float(update_period_s or 0), tuple(sets))
+
+
+def base_of(element: Element, inherited: str, reachable: Reachable) -> str:
+    """The base URL in force inside `element`."""
+    urls = [resolve(inherited, text_of(base)) for base in children(element, "BaseURL")]
+    return next(filter(reachable, urls), urls[0] if urls else inherited)
+
+
+def _unique(name: str, at: int, taken: set[str]) -> str:
+    while name in taken:
+        name += f"#{at}"
+    taken.add(name)
+    return name
+
+
+def _durations_s(root: Element, periods: list[Element]) -> list[Fraction | None]:
+    starts = [Inherited(period).duration_s("start") for period in periods]
+    starts.append(Inherited(root).duration_s("mediaPresentationDuration"))
+    starts[0] = starts[0] or Fraction(0)
+    durations: list[Fraction | None] = []
+    for at, period in enumerate(periods):
+        start, end, duration = starts[at], starts[at + 1], Inherited(period).duration_s("duration")
+        if duration is None and start is not None and end is not None:
+            duration = max(end - start, Fraction(0))
+        if end is None and start is not None and duration is not None:
+            starts[at + 1] = start + duration
+        durations.append(duration)
+    return durations
+
+
+def _kind(element: Element) -> str:
+    attributes = Inherited(child(element, "Representation"), element)
+    codecs = attributes.text("codecs").lower()
+    if codecs.startswith(_TEXT_CODECS) or "ttml" in attributes.text("mimeType"):
+        return "text"
+    for kind in (attributes.text("contentType"), attributes.text("mimeType").partition("/")[0]):
+        if kind.lower() in ("video", "audio", "text", "image"):
+            return kind.lower()
+    return "video" if codecs.startswith(_VIDEO_CODECS) else "other"
+
+
+def _properties(element: Element) -> dict[str, str]:
+    found = children(element, "SupplementalProperty") + children(element, "EssentialProperty")
+    return {descriptor.get("schemeIdUri", ""): descriptor.get("value", "") for descriptor in found}
+
+
+class _PeriodReader:
+    def __init__(self, period: Element, base_url: str, duration_s: Fraction | None, reachable: Reachable):
+        self._base_url = base_url
+        self._duration_s = duration_s
+        self._reachable = reachable
+        self._addressing = addressing_in(period)
+        self._encrypted = child(period, "ContentProtection") is not None
+        self._needed_ids = {
+            name
+            for one in period.iter(tag_beside(period, "Representation"))
+            for name in one.get("dependencyId", "").split()
+        }
+        # Representations share an inherited SegmentTimeline, which is read once.
+        self._timelines: dict[tuple[Element, int, Fraction | None], Timeline] = {}
+
+    def read(self, element: Element, named: AdaptationSet) -> AdaptationSet:
+        if element.get(XLINK_HREF):
+            return replace(named, problem="the set is a remote element (XLink)")
+        elements = children(element, "Representation")
+        base_url = base_of(element, self._base_url, self._reachable)
+        properties, inherited = _properties(element), [addressing_in(element), self._addressing]
+        try:
+            representations = [
+                self._representation(at, Inherited(one, element), base_url, properties, inherited)
+                for at, one in enumerate(elements)
+            ]
+        except MpdError as error:
+            return replace(named, problem=str(error))
+        ids = [one.id for one in representations]
+        alignment = {element.get("segmentAlignment"), element.get("subsegmentAlignment")}
+        protected = any(child(one, "ContentProtection") is not None for one in (element, *elements))
+        return replace(
+            named,
+            representations=tuple(sorted(representations, key=lambda one: (one.bandwidth_bps, one.height))),
+            encrypted=self._encrypted or protected,
+            trick_mode=_TRICK_MODE in properties,
+            roles=frozenset(role.get("value", "") for role in children(element, "Role")) - {"main"},
+            layered=not self._needed_ids.isdisjoint(ids)
+            and not any(one.dependent for one in representations),
+            unaligned=alignment - {None} == {"false"},
+        )
+
+    def _representation(
+        self,
+        at: int,
+        attributes: Inherited,
+        base_url: str,
+        properties: dict[str, str],
+        inherited: list[dict[str, Element]],
+    ) -> Representation:
+        element = attributes.elements[0]
+        if not (bandwidth_bps := Inherited(element).integer("bandwidth", 0)):
+            raise attributes.error("bandwidth", "is missing or 0")
+        representation = Representation(
+            at=at,
+            id=element.get("id", str(at)),
+            bandwidth_bps=bandwidth_bps,
+            width=attributes.integer("width", 0),
+            height=attributes.integer("height", 0),
+            codecs=attributes.text("codecs"),
+            mime_type=_MIME_PARAMETERS.sub("", attributes.text("mimeType")).lower(),
+            base_url=base_of(element, base_url, self._reachable),
+            transfer=_properties(element).get(_TRANSFER) or properties.get(_TRANSFER, ""),
+            start_with_sap=attributes.integer(
+                "startWithSAP", attributes.integer("subsegmentStartsWithSAP", 0)
+            ),
+            dependent=bool(element.get("dependencyId")) or attributes.ratio("maxPlayoutRate") > 1,
+        )
+        name, addressing = addressing_of([addressing_in(element), *inherited])
+        return self._addressed(representation, name, addressing) if name else representation
+
+    def _addressed(self, one: Representation, name: str, addressing: Inherited) -> Representation:
+        if addressing.owner(XLINK_HREF) is not None:
+            raise MpdError(f"{name} is a remote element (XLink)")
+        timescale = addressing.integer("timescale", 1, least=1)
+        offset = addressing.integer("presentationTimeOffset", 0)
+        one = replace(one, offset_s=Fraction(offset, timescale), init=_init(one, addressing))
+        if name == "SegmentBase":
+            return _indexed(one, addressing)
+        start_number = addressing.integer("startNumber", 1)
+        if name == "SegmentList":
+            lists = (children(element, "SegmentURL") for element in addressing.elements)
+            entries = next(filter(None, lists), [])
+            listed = tuple(_locator(one.base_url, entry, "media", "mediaRange") for entry in entries)
+            timeline = self._timeline(addressing, timescale, offset, len(listed))
+            count = min(len(listed), len(listed) if timeline.count is None else timeline.count)
+            segments = Segments(replace(timeline, count=count), start_number, listed=listed[:count])
+            return replace(one, segments=segments)
+        if not (media := addressing.text("media")):
+            raise addressing.error("media", "is missing")
+        template = bind_template(media, one.base_url, one.id, one.bandwidth_bps)
+        end_number = addressing.integer("endNumber", -1)
+        stated = max(end_number - start_number + 1, 0) if end_number >= 0 else None
+        timeline = self._timeline(addressing, timescale, offset, stated)
+        return replace(one, segments=Segments(timeline, start_number, template))
+
+    def _timeline(self, addressing: Inherited, timescale: int, offset: int, count: int | None) -> Timeline:
+        span = None if self._duration_s is None else self._duration_s * timescale
+        if (element := addressing.child("SegmentTimeline")) is not None:
+            key = element, timescale, None if span is None else offset + span
+            if key not in self._timelines:
+                self._timelines[key] = read_timeline(*key)
+            return self._timelines[key]
+        if not (duration := addressing.ratio("duration") or span):
+            raise addressing.error("duration", "is missing, and there is no SegmentTimeline")
+        if count is None and span is not None:
+            count = ceil(span / duration)
+        return regular(timescale, offset, duration, count)
+
+
+def addressing_in(element: Element) -> dict[str, Element]:
+    """The segment information that `element` itself holds."""
+    return {name: found for name in ADDRESSING if (found := child(element, name)) is not None}
+
+
+def addressing_of(levels: list[dict[str, Element]]) -> tuple[str, Inherited]:
+    """The kind of addressing in force, given `addressing_in` each level from the Representation up."""
+    # A SegmentBase beside a list or a template only lends it attributes.
+    names = [name for level in levels for name in level]
+    name = next((name for name in names if name != "SegmentBase"), names[0] if names else "")
+    if levels[0].keys() == {"SegmentBase"} and levels[0]["SegmentBase"].get("indexRange"):
+        name = "SegmentBase"
+    kinds = dict.fromkeys((name, "SegmentBase"))
+    return name, Inherited(*(level.get(kind) for kind in kinds for level in levels))
+
+
+def _locator(base_url: str, element: Element, url_attribute: str, range_attribute: str) -> Locator:
+    where = f"line {element.sourceline}: @{range_attribute}"
+    byte_range = read_byte_range(element.get(range_attribute, ""), where)
+    return Locator(resolve(base_url, element.get(url_attribute, "").strip()), byte_range)
+
+
+def _init(one: Representation, addressing: Inherited) -> Locator | None:
+    if template := addressing.text("initialization"):
+        return Locator(fill_template(bind_template(template, one.base_url, one.id, one.bandwidth_bps)))
+    element = addressing.child("Initialization")
+    return None if element is None else _locator(one.base_url, element, "sourceURL", "range")
+
+
+def _indexed(one: Representation, addressing: Inherited) -> Representation:
+    index_range = read_byte_range(addressing.text("indexRange"), "SegmentBase@indexRange")
+    if index_range is None:
+        return one
+    before_index = Locator(one.base_url, (0, index_range[0] - 1)) if index_range[0] else None
+    return replace(one, init=one.init or before_index, index=Locator(one.base_url, index_range))

@@ -1,0 +1,190 @@
+"""Writes the MPD that a viewer gets. Whatever steering does not need changed stays as it was."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lxml import etree
+
+from steadycast.formats.caps import Caps, covering_codecs
+from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
+from steadycast.formats.dash.editing import insert, make, remove, set_text, twin
+from steadycast.formats.dash.mpd import Mpd, Representation, addressing_in
+from steadycast.formats.dash.rerouting import Bases, Rerouter, Route
+from steadycast.formats.urls import resolve
+
+_ON_DEMAND = "urn:mpeg:dash:profile:isoff-on-demand:2011"
+_MAIN = "urn:mpeg:dash:profile:isoff-main:2011"
+_CMCD_SCHEME = "urn:mpeg:dash:cta-5004:2023"
+# ClientDataReporting is newer than the published MPD schema, which allows unknown elements only in other
+# namespaces. dash.js goes by the name alone, so this turns its reports on and leaves the MPD valid.
+_REPORTING_NAMESPACE = "urn:steadycast:client-data-reporting"
+
+INIT_NAME = "init.mp4"
+SEGMENT_SUFFIX = ".m4s"
+
+
+@dataclass(frozen=True)
+class Steering:
+    """How one adaptation set is to be shown."""
+
+    route: Route
+    behind: tuple[Representation, ...] = ()  # for switch: the rungs that may be sent; the last is shown
+    # For a switched set of byte ranges, whose sizes differ by rung: the folder in which the proxy offers
+    # INIT_NAME, and each segment under its time and SEGMENT_SUFFIX.
+    folder: str = ""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the player finds things."""
+
+    own_url: str  # at which it asked for the MPD
+    route: Route
+    refresh: Route | None = None  # for a live MPD, if the viewer is to be known again when it refreshes
+    query: str = ""  # of the MPD's URL at the origin, with its question mark
+    caps: Caps = field(default_factory=Caps)
+    ask_for_cmcd: bool = True
+    fallback: tuple[str, str] | None = None  # a URL prefix, and the one to try when that fails
+
+
+def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: Layout) -> bytes | None:
+    """The new MPD in UTF-8, or None if the old one will do. `steered` is by `AdaptationSet.key`."""
+    root = parse_document(data)
+    periods = [children(period, "AdaptationSet") for period in children(root, "Period")]
+    elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
+    capped = _thin_out(mpd, elements, steered, layout.caps)
+    rerouter = Rerouter(layout.route, {elements[key]: steering.route for key, steering in steered.items()})
+    rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered or layout.refresh))
+    for key, steering in steered.items():
+        if steering.folder:
+            _offer_as_files(root, elements[key], steering)
+    relocated = _relocate(root, mpd, layout, bool(steered))
+    if not (steered or layout.refresh or capped or relocated or rerouter.changed):
+        return None
+    # Past the proxy, a CMCD query could break a signature.
+    if steered and layout.ask_for_cmcd and rerouter.all_routed:
+        _ask_for_cmcd(root)
+    if layout.fallback:
+        _add_fallbacks(root, *layout.fallback)
+    return etree.tostring(root.getroottree(), xml_declaration=True, encoding="utf-8")
+
+
+def _thin_out(mpd: Mpd, elements: Mapping[str, Element], steered: Mapping[str, Steering], caps: Caps) -> bool:
+    """Removes what the viewer is not to see. Returns whether the caps removed anything."""
+    videos = [one for one in mpd.sets if one.kind == "video" and one.representations]
+    fitting = {one.key for one in videos if any(map(caps.admit, one.representations))}
+    # A set goes altogether only where another has the same content: a small sign-language set does not.
+    offered = {(one.period_at, one.roles) for one in videos if one.key in fitting and not one.trick_mode}
+    capped = False
+    for one in videos:
+        if (steering := steered.get(one.key)) and steering.behind:
+            _show_one(elements[one.key], steering)
+        elif len(kept := caps.within(one.representations)) < len(one.representations) and not one.layered:
+            _only(elements[one.key], kept)
+            capped = True
+        if one.key not in fitting and (one.period_at, one.roles) in offered and not one.layered:
+            remove(elements[one.key])
+            capped = True
+    return capped
+
+
+def _only(element: Element, kept: list[Representation]) -> None:
+    places = {rung.at for rung in kept}
+    for at, representation in enumerate(children(element, "Representation")):
+        if at not in places:
+            remove(representation)
+    # Players size their decoders by these, so they must not promise more than is left.
+    for attribute, most in (
+        ("maxWidth", max(rung.width for rung in kept)),
+        ("maxHeight", max(rung.height for rung in kept)),
+        ("maxBandwidth", max(rung.bandwidth_bps for rung in kept)),
+    ):
+        if (stated := element.get(attribute, "")).isdecimal() and 0 < most < int(stated[:20]):
+            element.set(attribute, str(most))
+
+
+def _show_one(element: Element, steering: Steering) -> None:
+    _only(element, [steering.behind[-1]])
+    representation = children(element, "Representation")[0]
+    for holder in (element, representation):
+        if "codecs" in holder.attrib:
+            holder.set("codecs", covering_codecs(steering.behind))
+        for addressing in addressing_in(holder).values():
+            if not steering.folder:
+                addressing.attrib.pop("indexRange", "")  # a switched segment has no sidx
+
+
+def _offer_as_files(root: Element, element: Element, steering: Steering) -> None:
+    shown, representation = steering.behind[-1], children(element, "Representation")[0]
+    assert shown.segments, "the index is read before a set is switched"
+    timeline = shown.segments.timeline
+    for holder in (element, representation):
+        for old in (*addressing_in(holder).values(), *children(holder, "BaseURL")):
+            remove(old)
+    insert(element, make(element, "BaseURL", steering.folder))
+    template = make(element, "SegmentTemplate", initialization=INIT_NAME, media=f"$Time${SEGMENT_SUFFIX}")
+    template.set("timescale", str(timeline.timescale))
+    if shown.offset_s:
+        template.set("presentationTimeOffset", str(round(shown.offset_s * timeline.timescale)))
+    entries = etree.SubElement(template, tag_beside(element, "SegmentTimeline"))
+    count = timeline.count or 0
+    for run, until in zip(timeline.runs, [*(run.first for run in timeline.runs[1:]), count], strict=True):
+        if (repeats := min(until, count) - run.first - 1) >= 0:
+            times = {"t": str(run.start), "d": str(round(run.duration)), "r": str(repeats)}
+            etree.SubElement(entries, tag_beside(element, "S"), times)
+    insert(representation, template)
+    for holder in (root, element, representation):
+        if _ON_DEMAND in (profiles := holder.get("profiles", "")):  # that profile forbids templates
+            holder.set("profiles", profiles.replace(_ON_DEMAND, _MAIN))
+
+
+def _relocate(root: Element, mpd: Mpd, layout: Layout, steered: bool) -> bool:
+    """Keeps refreshes of the MPD coming to the proxy. Returns whether anything changed."""
+    # A patch is written against the origin's MPD, and a steering server names the origin's BaseURLs.
+    astray = children(root, "PatchLocation") + children(root, "ContentSteering")
+    for description in children(root, "ServiceDescription"):
+        astray += children(description, "ContentSteering")
+    for element in astray:
+        remove(element)
+    route = layout.refresh or layout.route
+    changed = bool(astray)
+    for location in children(root, "Location"):
+        meant = resolve(mpd.url, text_of(location))
+        wanted = route(meant)
+        if wanted is None and steered:
+            remove(location)
+        elif resolve(layout.own_url, text_of(location)) != (wanted or meant):
+            set_text(location, wanted or meant)
+            changed = True
+    if layout.refresh and child(root, "Location") is None:
+        insert(root, make(root, "Location", layout.refresh(mpd.url + layout.query)))
+    return changed
+
+
+def _ask_for_cmcd(root: Element) -> None:
+    if next(root.iter("{*}ClientDataReporting"), None) is not None:
+        return
+    # dash.js heeds one ServiceDescription only, so a new one could displace a latency target.
+    descriptions = children(root, "ServiceDescription")
+    for description in descriptions or [insert(root, make(root, "ServiceDescription", id="0"))]:
+        reporting = etree.SubElement(
+            description,
+            f"{{{_REPORTING_NAMESPACE}}}ClientDataReporting",
+            {"schemeIdUri": _CMCD_SCHEME},
+            nsmap={None: _REPORTING_NAMESPACE},  # type: ignore[dict-item]
+        )
+        parameters = {"version": "1", "mode": "query", "includeInRequests": "segment", "keys": "bl bs mtp su"}
+        reporting.append(make(reporting, "CMCDParameters", schemeIdUri=_CMCD_SCHEME, **parameters))
+
+
+def _add_fallbacks(root: Element, prefix: str, fallback: str) -> None:
+    for element in [*root.iter(tag_beside(root, "BaseURL")), *children(root, "Location")]:
+        if (url := text_of(element)).startswith(prefix):
+            if element.tag.endswith("Location"):
+                set_text(element, fallback + url.removeprefix(prefix))  # players try one Location only
+                continue
+            element.set("serviceLocation", "steadycast-instance")
+            twin(element)  # ffmpeg takes the last one, and never fails over
+            second = twin(element)
+            set_text(second, fallback + url.removeprefix(prefix))
+            second.set("serviceLocation", "steadycast-fallback")

@@ -1,0 +1,1 @@
+"""Boxes: making one rung play under another's init segment."""

@@ -1,0 +1,193 @@
+"""What an init segment says of its video track."""
+
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from math import ceil
+
+from steadycast.formats.limits import Mp4Error
+from steadycast.formats.mp4.boxes import Box, boxes, find, label, make_box, need, unpack, version_and_flags
+
+FAMILIES = {
+    b"avc1": "h264",
+    b"avc3": "h264",
+    b"hvc1": "hevc",
+    b"hev1": "hevc",
+    b"vp09": "vp9",
+    b"av01": "av1",
+}
+# The sample entries that let parameter sets travel inside the samples.
+IN_BAND = {"avc1": "avc3", "hvc1": "hev1"}
+HDR_TRANSFERS = {16: "PQ", 18: "HLG"}  # by ITU-T H.273 code point
+
+_VISUAL_ENTRY_BYTES = 78  # the fixed fields of a VisualSampleEntry, before its boxes
+_H264_8_BIT_420_PROFILES = (66, 77, 88, 100)  # Baseline, Main, Extended, High
+_LAYERED = (b"dvcC", b"dvvC", b"dvwC", b"lhvC")  # Dolby Vision and layered HEVC
+
+
+@dataclass(frozen=True)
+class Track:
+    id: int
+    timescale: int
+    edit_s: Fraction  # composition time minus presentation time, from the edit list
+    family: str
+    picture: str  # bit depth, chroma format and HDR type: rungs must agree on it
+    nal_length_bytes: int  # 0 for codecs without NAL units
+    parameter_sets: bytes  # as length-prefixed NAL units
+    default_duration: int
+    default_size: int
+    default_flags: int
+    entry_at: int  # where the sample entry's name stands in the init segment
+    pixel_aspect: Fraction = Fraction(1)
+
+
+def read_track(init: bytes) -> Track:
+    """Raises Mp4Error unless the init segment holds one clear video track that can be spliced."""
+    moov = need(init, None, b"moov")
+    traks = [box for box in boxes(init, moov.body, moov.end) if box.kind == b"trak"]
+    if len(traks) != 1:
+        raise Mp4Error(f"the init segment has {len(traks)} tracks, not one")
+    stsd = need(init, traks[0], b"mdia", b"minf", b"stbl", b"stsd")
+    entries = list(boxes(init, stsd.body + 8, stsd.end))
+    if any(entry.kind == b"encv" for entry in entries):
+        raise Mp4Error("the track is encrypted")
+    if len(entries) != 1:
+        raise Mp4Error(f"the track has {len(entries)} sample entries, not one")
+    entry = entries[0]
+    if entry.kind not in FAMILIES:
+        raise Mp4Error(f"the codec {label(entry.kind)} cannot be switched")
+    inside = entry._replace(body=entry.body + _VISUAL_ENTRY_BYTES)
+    if any(find(init, inside, kind) for kind in _LAYERED):
+        raise Mp4Error("the track has an enhancement layer, such as Dolby Vision")
+    family = FAMILIES[entry.kind]
+    picture, transfer, nal_length_bytes, units = _CONFIGURATIONS[family](init, inside)
+    if (colr := find(init, inside, b"colr")) and unpack("4s", init, colr.body, colr)[0] in (b"nclx", b"nclc"):
+        (transfer,) = unpack("6xH", init, colr.body, colr)
+    if any(len(unit) >> 8 * nal_length_bytes for unit in units):
+        raise Mp4Error("a parameter set is too long for the track's NAL length field")
+    timescale = _after_dates(init, need(init, traks[0], b"mdia", b"mdhd"))
+    if not timescale:
+        raise Mp4Error("the track's timescale is 0")
+    trex = need(init, moov, b"mvex", b"trex")
+    duration, size, flags = unpack("12xIII", init, trex.body, trex)
+    return Track(
+        id=_after_dates(init, need(init, traks[0], b"tkhd")),
+        timescale=timescale,
+        edit_s=_edit_s(init, moov, traks[0], timescale),
+        family=family,
+        picture=f"{picture} {HDR_TRANSFERS.get(transfer, 'SDR')}",
+        nal_length_bytes=nal_length_bytes,
+        parameter_sets=b"".join(len(unit).to_bytes(nal_length_bytes) + unit for unit in units),
+        default_duration=duration,
+        default_size=size,
+        default_flags=flags,
+        entry_at=entry.start + 4,
+        pixel_aspect=_pixel_aspect(init, inside),
+    )
+
+
+def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
+    """The shown track, with an edit as long as any rung's, so that no picture is due before it is decoded.
+
+    ffmpeg answers negative composition offsets by showing all video late, and GStreamer that fragment.
+    """
+    edit_s = Fraction(ceil(max(track.edit_s for track in tracks) * shown.timescale), shown.timescale)
+    return replace(shown, edit_s=edit_s) if shown.edit_s < edit_s >= 0 else shown
+
+
+def switchable_init(init: bytes, target: Track | None = None) -> bytes:
+    """The same init segment, with in-band parameter sets allowed, and with the edit of `target`."""
+    track = read_track(init)
+    at, name = track.entry_at, init[track.entry_at : track.entry_at + 4].decode()
+    init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
+    if target is None or target.edit_s == track.edit_s:
+        return init
+    if not 0 <= (media_time := round(target.edit_s * track.timescale)) < 2**63:
+        raise Mp4Error("a rung's edit list does not fit the init segment")
+    edts = make_box(b"edts", make_box(b"elst", struct.pack(">IIQqI", 1 << 24, 1, 0, media_time, 1 << 16)))
+    moov = need(init, None, b"moov")
+    trak = need(init, moov, b"trak")
+    kept = (box for box in boxes(init, trak.body, trak.end) if box.kind != b"edts")
+    inside = (init[box.start : box.end] + (edts if box.kind == b"tkhd" else b"") for box in kept)
+    parts = init[moov.body : trak.start], make_box(b"trak", *inside), init[trak.end : moov.end]
+    return init[: moov.start] + make_box(b"moov", *parts) + init[moov.end :]
+
+
+def _pixel_aspect(data: bytes, entry: Box) -> Fraction:
+    pasp = find(data, entry, b"pasp")
+    across, down = unpack("II", data, pasp.body, pasp) if pasp else (1, 1)
+    return Fraction(across, down) if across and down else Fraction(1)
+
+
+def _after_dates(data: bytes, box: Box) -> int:
+    """The field after the two dates of an mvhd, mdhd or tkhd: a timescale or a track id."""
+    return int(unpack("20xI" if version_and_flags(data, box)[0] else "12xI", data, box.body, box)[0])
+
+
+def _edit_s(data: bytes, moov: Box, trak: Box, timescale: int) -> Fraction:
+    if (elst := find(data, trak, b"edts", b"elst")) is None:
+        return Fraction(0)
+    layout, entry_bytes = ("Qq", 20) if version_and_flags(data, elst)[0] else ("Ii", 12)
+    delay_s = Fraction(0)
+    for at in range(unpack("4xI", data, elst.body, elst)[0]):
+        duration, media_time = unpack(layout, data, elst.body + 8 + at * entry_bytes, elst)
+        if media_time >= 0:
+            return Fraction(int(media_time), timescale) - delay_s
+        delay_s += Fraction(duration, _after_dates(data, need(data, moov, b"mvhd")) or 1)
+    return -delay_s
+
+
+# Picture format, transfer characteristics, bytes in a NAL length, and parameter sets.
+_Configuration = tuple[str, int, int, list[bytes]]
+
+
+def _units(data: bytes, at: int, count: int, box: Box, found: list[bytes]) -> int:
+    for _ in range(count):
+        (size,) = unpack("H", data, at, box)
+        found.append(unpack(f"{size}s", data, at + 2, box)[0])
+        at += 2 + size
+    return at
+
+
+def _h264(data: bytes, entry: Box) -> _Configuration:
+    box = need(data, entry, b"avcC")
+    profile, length, count = unpack("xB2xBB", data, box.body, box)
+    units: list[bytes] = []
+    at = _units(data, box.body + 6, count & 31, box, units)
+    at = _units(data, at + 1, unpack("B", data, at, box)[0], box, units)
+    if profile in _H264_8_BIT_420_PROFILES:
+        picture = "8-bit chroma 1"
+    elif at + 2 <= box.end:
+        picture = f"{8 + (data[at + 1] & 7)}-bit chroma {data[at] & 3}"
+    else:
+        picture = f"profile {profile}"
+    return picture, 0, (length & 3) + 1, units
+
+
+def _hevc(data: bytes, entry: Box) -> _Configuration:
+    box = need(data, entry, b"hvcC")
+    chroma, depth, length, arrays = unpack("16xBB3xBB", data, box.body, box)
+    units: list[bytes] = []
+    at = box.body + 23
+    for _ in range(arrays):
+        kind, count = unpack("BH", data, at, box)
+        is_parameter_set = kind & 63 in (32, 33, 34)  # VPS, SPS, PPS; the rest is SEI
+        at = _units(data, at + 3, count, box, units if is_parameter_set else [])
+    return f"{8 + (depth & 7)}-bit chroma {chroma & 3}", 0, (length & 3) + 1, units
+
+
+def _vp9(data: bytes, entry: Box) -> _Configuration:
+    box = need(data, entry, b"vpcC")
+    packed, transfer = unpack("6xBxB", data, box.body, box)
+    return f"{packed >> 4}-bit chroma {max(packed >> 1 & 7, 1)}", transfer, 0, []
+
+
+def _av1(data: bytes, entry: Box) -> _Configuration:
+    box = need(data, entry, b"av1C")
+    (packed,) = unpack("2xB", data, box.body, box)
+    depth = 12 if packed & 0x20 else 10 if packed & 0x40 else 8
+    return f"{depth}-bit chroma {packed >> 2 & 7}", 0, 0, []
+
+
+_CONFIGURATIONS = {"h264": _h264, "hevc": _hevc, "vp9": _vp9, "av1": _av1}

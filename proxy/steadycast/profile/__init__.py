@@ -1,0 +1,1 @@
+"""Measuring a whole title from the command line."""

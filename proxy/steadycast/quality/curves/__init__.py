@@ -1,0 +1,1 @@
+"""The prior, the model, tables and their store."""

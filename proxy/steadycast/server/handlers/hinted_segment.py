@@ -1,0 +1,74 @@
+"""The hint and observe treatments: the player picks the rung, and the proxy scores it and may lean on it."""
+
+import time
+
+from steadycast.control import Decision, Mode
+from steadycast.formats.cmcd import cmsd_dynamic
+from steadycast.server.handlers.passthrough import Extras, OnBody
+from steadycast.server.http.responder import Exchange
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.ladder import Ladder, Spot
+from steadycast.server.viewers.controller_bridge import Steering
+from steadycast.server.viewers.sessions import Binding, Session
+
+
+class Hinting:
+    def __init__(self, steering: Steering, tally: Tally) -> None:
+        self._steering = steering
+        self._tally = tally
+
+    def segment(
+        self, exchange: Exchange, session: Session, binding: Binding, spot: Spot, mode: Mode
+    ) -> OnBody:
+        steering, ladder, now_s = self._steering, binding.ladder, exchange.began_s
+        title = ladder.title
+        assert title is not None
+        session.viewer_id = binding.viewer_id
+        viewer = steering.viewer(now_s, session, mode, exchange.cmcd())
+        decision = None
+        if mode is Mode.HINTED:
+            if not binding.allowed:
+                within = session.ticket.caps.within(ladder.rungs)
+                binding.allowed = tuple(at for at, rung in enumerate(ladder.rungs) if rung in within)
+            decision = steering.choose(now_s, viewer, title, spot.segment, binding.allowed)
+
+        def on_body(length: int | None, origin_bytes: int) -> Extras:
+            steering.served(now_s, title, spot.segment, spot.rung, 0 if ladder.ranged else origin_bytes)
+            transfer = steering.begin(viewer, length or 0, title, spot.segment, spot.rung)
+            if decision is None:
+                return Extras(transfer)
+            if steering.journal.logs_decisions:
+                steering.journal.decided(session, ladder, spot.segment, decision, spot.rung, 0.0)
+            lines = f"CMSD-Dynamic: {cmsd_dynamic(cap_kbps(ladder, decision.rung))}\r\n"
+            pace_bps = self._pace_bps(binding, spot, decision, length, title.duration_s(spot.segment))
+            return Extras(transfer, lines, pace_bps)
+
+        return on_body
+
+    def _pace_bps(
+        self, binding: Binding, spot: Spot, decision: Decision, length: int | None, duration_s: float
+    ) -> float:
+        ladder, pacer, now_s = binding.ladder, binding.pacer, time.monotonic()
+        pacer.saw(now_s, spot.rung, decision.rung)
+        if not length or decision.rung == binding.allowed[-1] or pacer.gave_up:
+            return 0.0
+        chosen_bps = ladder.rungs[decision.rung].bandwidth_bps + ladder.audio_bps[1]
+        pace_bps = pacer.pace_bps(now_s, chosen_bps, length, duration_s, decision.sure_buffer_s)
+        if pacer.gave_up:
+            self._tally.fallback(
+                "hint_ignored", f"{ladder.mpd_url}: a player heeds neither CMSD nor pacing, and is left alone"
+            )
+        return pace_bps
+
+
+def cap_kbps(ladder: Ladder, rung: int) -> int:
+    """Admits the rung with any audio, and the next with none, where both can be had.
+
+    It is never below the lowest rung with the richest audio, since Shaka Player crashes if nothing fits.
+    """
+    least_audio_bps, most_audio_bps = ladder.audio_bps
+    rates = [one.bandwidth_bps for one in ladder.rungs]
+    cap = (rates[rung] + most_audio_bps) // 1000 + 2
+    if higher := [rate for rate in rates if rate > rates[rung]]:
+        cap = min(cap, (higher[0] + least_audio_bps) // 1000 - 1)
+    return max(cap, (rates[0] + most_audio_bps) // 1000 + 1, (rates[rung] + least_audio_bps) // 1000 + 1)

@@ -1,0 +1,170 @@
+"""Settles each set's treatment for one viewer, and writes its MPD from a form that viewers share."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from xml.sax.saxutils import escape
+
+from steadycast.formats.dash.mpd import Mpd
+from steadycast.formats.dash.rerouting import Route
+from steadycast.formats.dash.rewrite import Layout, Steering, rewrite_mpd
+from steadycast.formats.treatment import Treatment, Verdict
+from steadycast.formats.urls import sendable, without_query
+from steadycast.server.origin.allowed import Origins, Place
+from steadycast.server.settings import Settings
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.ladder import Ladder, Shown
+from steadycast.server.titles.library import Document, Entry
+from steadycast.server.viewers.audience import weaker
+from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
+
+_FORMS = 16  # of one version of an MPD; caps are free text, so there could be any number
+_ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
+
+
+@dataclass
+class Plan:
+    """Equal `roles` and caps give equal MPDs, but for the ticket."""
+
+    roles: list[tuple[str, str, tuple[int, ...]]] = field(default_factory=list)  # set, role, rungs behind
+    ladders: dict[str, Ladder] = field(default_factory=dict)  # by set
+    treatments: dict[str, Shown] = field(default_factory=dict)  # by set
+    outcomes: dict[str, None] = field(default_factory=dict)
+    awaits_segments: bool = False  # a live set lists none yet, and its viewer must be known when it does
+
+    @property
+    def steers(self) -> bool:
+        return bool(self.roles) or self.awaits_segments
+
+    @property
+    def summary(self) -> str:
+        """Each distinct outcome among the video sets, as a structured header's list."""
+        return ", ".join(self.outcomes) or "pass;cause=not_video"
+
+
+class Presenter:
+    def __init__(self, settings: Settings, origins: Origins, tally: Tally) -> None:
+        self._settings = settings
+        self._origins = origins
+        self._tally = tally
+        # Stand-ins for what differs between viewers, which no origin can guess and put in an MPD.
+        self._root = f"http://{secrets.token_hex(12)}.invalid"
+        self._ticket = secrets.token_hex(12)
+        self._query = secrets.token_hex(12)
+
+    def plan(
+        self,
+        document: Document,
+        ladders: Mapping[str, Ladder],
+        ticket: Ticket,
+        shown_before: Mapping[str, Shown],
+        refusal: str,
+    ) -> Plan:
+        """`refusal` is the cause to give for a steerable set that has no ladder."""
+        plan = Plan()
+        for entry in document.entries:
+            one = entry.adaptation_set
+            if one.kind != "video":
+                continue
+            shown = _show(entry, ladders.get(entry.key), ticket, shown_before.get(one.key), refusal)
+            plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
+            if verdict.cause == "empty" and document.mpd.live and ticket.treatment is not Treatment.PASS:
+                plan.awaits_segments = True
+            plan.outcomes[f"{treatment};cause={verdict.cause}"] = None
+            if one.key not in shown_before:
+                self._tally.sets[treatment, verdict.cause] += 1
+                if treatment is not Treatment.SWITCH and verdict.cause != "chosen":
+                    self._tally.say(
+                        logging.INFO, f"{document.mpd.url} set {one.key}: {treatment}: {verdict.reason}"
+                    )
+            if (ladder := shown.ladder) is not None:
+                role = Role.FILES if shown.behind and ladder.ranged else _ROLES[treatment]
+                plan.roles.append((one.key, role + ladder.key, shown.behind))
+                plan.ladders[one.key] = ladder
+        return plan
+
+    async def write(
+        self, document: Document, plan: Plan, ticket: Ticket, text: str, place: Place, root: str
+    ) -> bytes | None:
+        """None if the origin's MPD will do as it is."""
+        query = place.target.partition("?")[2]
+        key = (
+            tuple(plan.roles),
+            plan.steers,
+            ticket.caps,
+            bool(query),
+            *(id(one.findings) for one in plan.ladders.values()),
+        )
+        if key not in document.rewritten:
+            if len(document.rewritten) >= _FORMS:
+                document.rewritten.clear()
+            arguments = self._arguments(document, plan, ticket, place, bool(query))
+            work = asyncio.to_thread(rewrite_mpd, document.data, *arguments)
+            document.rewritten[key] = asyncio.ensure_future(work)
+        if (form := await asyncio.shield(document.rewritten[key])) is None:
+            return None
+        for stand_in, value in ((self._root, root), (self._ticket, text), (self._query, sendable(query))):
+            form = form.replace(stand_in.encode(), escape(value, {'"': "&quot;"}).encode())
+        return form
+
+    def _arguments(
+        self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool
+    ) -> tuple[Mpd, dict[str, Steering], Layout]:
+        mpd, fallback_url = document.mpd, self._settings.fallback_url
+        steered = {}
+        for set_key, role, behind in plan.roles:
+            rungs = plan.ladders[set_key].rungs
+            folder = (
+                f"{self._root}{PREFIX}{self._ticket}/{role}/{behind[-1]}/" if role[0] == Role.FILES else ""
+            )
+            steered[set_key] = Steering(self._route(role), tuple(rungs[at] for at in behind), folder)
+        own = Place(place.origin, without_query(place.target))
+        layout = Layout(
+            own_url=self._root + path_to(NO_TICKET, Role.PLAIN, own),
+            route=self._route(Role.PLAIN, plan.steers),
+            refresh=self._route(Role.MANIFEST) if mpd.live and plan.steers else None,
+            query=f"?{self._query}" if has_query else "",
+            caps=ticket.caps,
+            ask_for_cmcd=self._settings.asks_for_cmcd,
+            fallback=(self._root, fallback_url) if fallback_url else None,
+        )
+        return mpd, steered, layout
+
+    def _route(self, role: str, with_ticket: bool = True) -> Route:
+        def route(url: str) -> str | None:
+            place = self._origins.place(url)
+            return place and self._root + path_to(self._ticket if with_ticket else NO_TICKET, role, place)
+
+        return route
+
+
+def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | None, refusal: str) -> Shown:
+    strongest = ticket.treatment
+    # A live player must go on seeing the Representations that it saw at first.
+    if before is not None and before.ladder is not None and before.behind:
+        for candidate in (ladder, before.ladder):
+            if candidate and _can_show(candidate, entry, before.behind[-1]):
+                return Shown(before.verdict, candidate, candidate.behind(ticket.caps, before.behind[-1]))
+    elif before is not None:
+        strongest = weaker(strongest, Treatment.HINT)
+    if not entry.key:
+        return Shown(entry.verdict)
+    if strongest is Treatment.PASS:
+        return Shown(Verdict(strongest, "chosen", ""))
+    if ladder is None:
+        return Shown(Verdict(Treatment.PASS, refusal, "a limit is reached"))
+    verdict = ladder.verdict
+    if weaker(verdict.treatment, strongest) is not verdict.treatment:
+        verdict = Verdict(strongest, "chosen", "")
+    if verdict.treatment is Treatment.PASS:
+        return Shown(verdict)
+    return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
+
+
+def _can_show(ladder: Ladder, entry: Entry, shown: int) -> bool:
+    """Whether the ladder has the rungs of this version of the set, and can stand them behind `shown`."""
+    ours, theirs = ladder.rungs, entry.adaptation_set.representations
+    same = [(rung.at, rung.id) for rung in ours] == [(rung.at, rung.id) for rung in theirs]
+    return same and not ladder.closed and any(ladder.findings.tracks[shown : shown + 1])

@@ -1,0 +1,1 @@
+"""Sockets, headers, ranges, writing a response and timing its delivery."""

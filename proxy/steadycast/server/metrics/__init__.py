@@ -1,9 +1,0 @@
-"""Prometheus metrics. docs/metrics.md lists them.
-
-Events are added to plain *counts* as they happen. What is true of the viewers just now comes from a *census*,
-which is taken when somebody asks. `exporter` turns both, and the data path's tally, into a scrape's answer.
-"""
-
-from steadycast.server.metrics.counts import Metrics
-
-__all__ = ["Metrics"]

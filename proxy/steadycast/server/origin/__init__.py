@@ -1,0 +1,1 @@
+"""The origin client, its cache and freshness."""

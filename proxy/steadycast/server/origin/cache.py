@@ -1,0 +1,64 @@
+"""Origin responses in memory, least recently used out first."""
+
+from collections import OrderedDict
+
+from steadycast.server.http.headers import Asker
+from steadycast.server.origin.shared_response import Answer
+from steadycast.server.settings import CacheSettings
+
+# A URL, a Range header, and whether gzip was accepted.
+Key = tuple[str, str, bool]
+
+_MAX_VARIANTS = 8  # of one URL; `Vary: User-Agent` would otherwise make look-ups slow
+
+
+class Cache:
+    def __init__(self, settings: CacheSettings) -> None:
+        self.limit_bytes = int(settings.size_mb * 1e6)
+        # One response must not be able to push out most of the others.
+        self.max_object_bytes = max(min(int(settings.max_object_mb * 1e6), self.limit_bytes // 2), 1)
+        self.used_bytes = 0
+        self.evictions = 0
+        self._slots: OrderedDict[Key, list[Answer]] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    def reserve(self, size_bytes: int) -> bool:
+        while self.used_bytes + size_bytes > self.limit_bytes:
+            if not self._slots:
+                return False
+            self._slots.popitem(last=False)
+            self.evictions += 1
+        self.used_bytes += size_bytes
+        return True
+
+    def release(self, size_bytes: int) -> None:
+        self.used_bytes -= size_bytes
+
+    def find(self, key: Key, asker: Asker) -> Answer | None:
+        """A whole or still arriving answer that suits the asker, fresh or not."""
+        for answer in self._slots.get(key, ()):
+            if suits(answer, asker):
+                self._slots.move_to_end(key)
+                return answer
+        return None
+
+    def store(self, key: Key, answer: Answer) -> None:
+        others = [old for old in self._slots.pop(key, ()) if old.kept and old.variant != answer.variant]
+        self._slots[key] = [answer, *others[: _MAX_VARIANTS - 1]]
+
+    def forget(self, key: Key) -> None:
+        self._slots.pop(key, None)
+
+
+def variant_of(asker: Asker, names: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+    sent = asker.outgoing(with_credentials=True)
+    return tuple(tuple(sent.getall(name, ())) for name in names)
+
+
+def suits(answer: Answer, asker: Asker) -> bool:
+    freshness = answer.freshness
+    if not answer.kept or (not freshness.public and asker.has_credentials):
+        return False
+    return not freshness.varies_by or answer.variant == variant_of(asker, freshness.varies_by)

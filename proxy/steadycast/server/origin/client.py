@@ -1,0 +1,232 @@
+"""The one way to the origins: through the cache, with one fetch for simultaneous requests."""
+
+import asyncio
+import re
+import ssl
+import time
+from collections.abc import Mapping
+
+import aiohttp
+from multidict import CIMultiDict, CIMultiDictProxy
+from yarl import URL
+
+from steadycast.errors import SteadycastError
+from steadycast.formats.dash.addressing import Locator
+from steadycast.formats.urls import host_of, resolve, sendable
+from steadycast.server.http.headers import Asker, cookies
+from steadycast.server.origin import freshness
+from steadycast.server.origin.allowed import Origins
+from steadycast.server.origin.cache import Cache, Key, suits, variant_of
+from steadycast.server.origin.shared_response import Answer, OriginError, Reader
+from steadycast.server.settings import Settings
+from steadycast.server.telemetry.tally import Tally
+
+REDIRECTS = (301, 302, 303, 307, 308)
+_MAX_REDIRECTS = 5
+_MAX_HOPS = 8  # through Steadycast itself: more means that it is its own origin
+_READ_BUFFER_BYTES = 2**18
+_CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/")
+
+
+class Upstream:
+    def __init__(self, settings: Settings, tally: Tally) -> None:
+        self.origins = Origins((settings.origin, *settings.extra_origins))
+        self.cache = Cache(settings.cache)
+        self._tally = tally
+        self._default_ttl_s = settings.cache.default_ttl_s
+        self._timeout_s = timeout_s = settings.limits.origin_timeout_s
+        self._pending: dict[Key, asyncio.Future[Answer | OriginError | None]] = {}
+        trust = _trust(settings) if any(url.startswith("https:") for url in self.origins.urls) else True
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=settings.limits.origin_connections, ssl=trust),
+            timeout=aiohttp.ClientTimeout(connect=timeout_s, sock_read=timeout_s, ceil_threshold=60),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            auto_decompress=False,
+            skip_auto_headers=("User-Agent", "Accept", "Content-Type"),
+            read_bufsize=_READ_BUFFER_BYTES,
+        )
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    def cookies(self, answer: Answer) -> str:
+        """Set-Cookie lines for the player. Another server's would come back addressed to the first origin."""
+        place = self.origins.place(answer.url) if "Set-Cookie" in answer.headers else None
+        return cookies(answer.headers) if place and self.origins.takes_credentials(place) else ""
+
+    def fresh(self, key: Key, asker: Asker, now_s: float) -> Answer | None:
+        """A cached answer that may be used as it is. The caller counts the hit."""
+        answer = self.cache.find(key, asker)
+        if answer is None or now_s - answer.dated_s >= answer.freshness.lifetime_s:
+            return None
+        return None if asker.reloads else answer
+
+    async def get(self, key: Key, asker: Asker) -> Reader:
+        """Any status is an answer, a redirect too. Raises OriginError if there is none."""
+        lookups = self._tally.cache_lookups
+        if answer := self.fresh(key, asker, time.monotonic()):
+            lookups["hit" if answer.complete else "joined"] += 1
+            return answer.reader()
+        if asker.has_credentials:
+            return (await self._fetch(key, asker)).reader()
+        if pending := self._pending.get(key):
+            outcome = await asyncio.shield(pending)
+            if isinstance(outcome, OriginError):
+                raise OriginError(str(outcome), outcome.status)
+            if outcome is None:  # the viewer who was fetching it hung up
+                return await self.get(key, asker)
+            if suits(outcome, asker):
+                lookups["joined"] += 1
+                return outcome.reader()
+            return (await self._fetch(key, asker)).reader()
+        pending = self._pending[key] = asyncio.get_running_loop().create_future()
+        outcome = None
+        try:
+            outcome = answer = await self._fetch(key, asker)
+            return answer.reader()
+        except OriginError as error:
+            outcome = OriginError(str(error), error.status)
+            raise
+        finally:
+            del self._pending[key]
+            pending.set_result(outcome)
+
+    async def open(self, locator: Locator, asker: Asker) -> Reader:
+        """The locator's own bytes, after redirects. Raises OriginError for any other outcome."""
+        url, range_header, _ = key_of(locator)
+        for _ in range(_MAX_REDIRECTS + 1):
+            reader = await self.get((url, range_header, False), asker)
+            answer = reader.answer
+            try:
+                if answer.status not in REDIRECTS:
+                    _fit(reader, locator)
+                    return reader
+            except OriginError:
+                answer.leave(reader)
+                raise
+            answer.leave(reader)
+            url = resolve(url, answer.headers.get("Location", ""))
+        raise OriginError(f"the origin redirected more than {_MAX_REDIRECTS} times")
+
+    async def read(self, locator: Locator, asker: Asker, most_bytes: int) -> bytes:
+        with await self.open(locator, asker) as reader:
+            return await reader.read_all(most_bytes)
+
+    async def forward(
+        self,
+        method: str,
+        url: str,
+        asker: Asker,
+        headers: Mapping[str, str],
+        body: aiohttp.StreamReader | None,
+    ) -> Reader:
+        """A request that has nothing to do with the cache."""
+        response = await self._request(method, url, asker, headers, body)
+        return Answer(url, response, freshness.Freshness(), self.cache, self._tally).reader()
+
+    async def _fetch(self, key: Key, asker: Asker) -> Answer:
+        url, range_header, gzip = key
+        headers = {"Accept-Encoding": "gzip" if gzip else "identity"}
+        if range_header:
+            headers["Range"] = range_header
+        stale = self.cache.find(key, asker)
+        # A date is too coarse to revalidate by: a live MPD can change twice in a second.
+        if stale and stale.complete and (tag := stale.headers.get("ETag")) and stale.freshness.lifetime_s:
+            headers["If-None-Match"] = tag
+        response = await self._request("GET", url, asker, headers)
+        unchanged = stale if response.status == 304 and "If-None-Match" in headers else None
+        status, current = response.status, response.headers
+        if unchanged:
+            response.release()
+            merged = CIMultiDict(unchanged.headers)
+            merged.popall("Age", None)
+            merged.update([item for item in current.items() if item[0].lower() != "content-length"])
+            status, current = unchanged.status, CIMultiDictProxy(merged)
+        judged = freshness.judge(
+            url, status, current, asker.has_credentials, self._default_ttl_s, time.time()
+        )
+        if unchanged and not judged.shareable:  # what the origin says now is for this viewer alone
+            self.cache.forget(key)
+            return await self._fetch(key, asker)
+        if "no-store" in asker.headers.get("Cache-Control", ""):
+            judged = judged._replace(lifetime_s=0.0)
+        self._tally.cache_lookups["revalidated" if unchanged else "miss"] += 1
+        answer = unchanged or Answer(url, response, judged, self.cache, self._tally)
+        answer.freshness, answer.dated_s = judged, time.monotonic() - judged.age_s
+        answer.variant = variant_of(asker, judged.varies_by) if judged.varies_by else ()
+        if answer.kept and judged.lifetime_s > judged.age_s:
+            self.cache.store(key, answer)
+        elif stale:
+            self.cache.forget(key)
+        return answer
+
+    async def _request(
+        self,
+        method: str,
+        url: str,
+        asker: Asker,
+        extra: Mapping[str, str],
+        body: aiohttp.StreamReader | None = None,
+    ) -> aiohttp.ClientResponse:
+        if (place := self.origins.place(url)) is None:
+            raise OriginError(f"it leads to {host_of(url)}, outside the configured origins", elsewhere=True)
+        headers = asker.outgoing(self.origins.takes_credentials(place))
+        headers.update(extra)
+        if headers["Via"].count("steadycast") > _MAX_HOPS:
+            raise OriginError("the origin leads back to this proxy", 508)
+        if headers.get("Authorization", "").lower().startswith(("ntlm", "negotiate")):
+            headers["Connection"] = "close"  # these log in a connection, which the next viewer would inherit
+        outcomes, began_s = self._tally.origin_requests, time.monotonic()
+        try:
+            target = URL(sendable(self.origins.url(place)), encoded=True)
+            response = await self._session.request(
+                method, target, headers=headers, data=body, allow_redirects=False
+            )
+        except TimeoutError:
+            outcomes["timeout"] += 1
+            raise OriginError(f"the origin did not answer within {self._timeout_s:g} s", 504) from None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            outcomes["unreachable"] += 1
+            raise OriginError(f"the origin cannot be reached: {_cause(error)}") from None
+        self._tally.origin_response_s.observe(time.monotonic() - began_s)
+        outcomes[f"{min(max(response.status // 100, 2), 5)}xx"] += 1
+        return response
+
+
+def _trust(settings: Settings) -> ssl.SSLContext:
+    context = ssl.create_default_context()
+    if authorities := settings.tls.origin_ca:
+        try:
+            context.load_verify_locations(authorities)
+        except OSError as error:
+            raise SteadycastError(f"tls.origin_ca: cannot use {authorities}: {error}") from None
+    return context
+
+
+def key_of(locator: Locator) -> Key:
+    url, byte_range = locator
+    return url, f"bytes={byte_range[0]}-{byte_range[1]}" if byte_range else "", False
+
+
+def _fit(reader: Reader, locator: Locator) -> None:
+    answer = reader.answer
+    if answer.status not in (200, 206):
+        raise OriginError(
+            f"the origin answered {answer.status}", answer.status if answer.status >= 400 else 502
+        )
+    reader.decode()
+    if answer.status == 206:
+        sent = _CONTENT_RANGE.match(answer.headers.get("Content-Range", ""))
+        if not sent or (int(sent[1]), int(sent[2])) != locator.byte_range:
+            raise OriginError("the origin sent another byte range than was asked for")
+    elif locator.byte_range:  # it does not do ranges
+        reader.narrow(*locator.byte_range)
+
+
+def _cause(error: Exception) -> str:
+    """Without the URL, whose query may be a secret."""
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return f"its certificate is not trusted ({getattr(error.certificate_error, 'verify_message', '')})"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return type(error).__name__

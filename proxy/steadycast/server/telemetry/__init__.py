@@ -1,0 +1,1 @@
+"""Metrics, logs, the admin API and the status page."""

@@ -1,0 +1,1 @@
+"""The library of titles, and probing their init segments."""

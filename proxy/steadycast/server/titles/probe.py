@@ -1,0 +1,104 @@
+"""Reads a set's init segments, indexes and a sample of media, which have the last word on its treatment."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+
+from steadycast.errors import SteadycastError
+from steadycast.formats.dash.addressing import Locator
+from steadycast.formats.dash.cues import with_cues
+from steadycast.formats.dash.mpd import AdaptationSet, Representation
+from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.limits import Mp4Error
+from steadycast.formats.mp4.fragment import Conversion
+from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.mp4.track import Track, read_track
+from steadycast.formats.treatment import OPEN_GOP, WEBM, Treatment, Verdict, judge_set, judge_tracks
+
+Read = Callable[[Locator], Awaitable[bytes]]
+
+
+@dataclass(frozen=True)
+class Findings:
+    adaptation_set: AdaptationSet  # with its indexes read
+    verdict: Verdict
+    tracks: tuple[Track | None, ...] = ()  # for switch, by rung; None for a rung that cannot be used
+    trouble: str = ""  # what could not be fetched, and might be next time
+
+
+async def probe(one: AdaptationSet, verdict: Verdict, read: Read, thorough: bool = False) -> Findings:
+    """`verdict` is what the MPD alone allows, and is not pass.
+
+    With `thorough` it samples media of any codec, to foretell what would else be found while serving.
+    """
+    if any(rung.segments is None for rung in one.representations):
+        try:
+            indexed = await asyncio.gather(*(_indexed(rung, read) for rung in one.representations))
+        except Mp4Error as error:
+            return Findings(one, Verdict(Treatment.PASS, "no_index", str(error)))
+        except SteadycastError as error:
+            trouble = f"a segment index could not be fetched: {error}"
+            return Findings(one, Verdict(Treatment.PASS, "unreachable", trouble), trouble=trouble)
+        one = replace(one, representations=tuple(indexed))
+        verdict = await asyncio.to_thread(judge_set, one, lambda url: True)
+    if verdict.treatment is not Treatment.SWITCH:
+        return Findings(one, verdict)
+    results = await asyncio.gather(*(_track(rung, read) for rung in one.representations))
+    tracks = tuple(result if isinstance(result, Track) else None for result in results)
+    errors = [result for result in results if not isinstance(result, Track)]
+    trouble = next((str(error) for error in errors if not isinstance(error, Mp4Error)), "")
+    usable = [track for track in tracks if track]
+    if len(usable) < 2:
+        cause = "unreachable" if trouble else "unsupported_track"
+        return Findings(one, Verdict(Treatment.HINT, cause, trouble or str(errors[0])), trouble=trouble)
+    verdict = judge_tracks(usable)
+    # x265 makes open groups by default, and ffmpeg's MPDs deny it. Found only while serving, they would keep
+    # the first viewers on the rung that they started with.
+    if verdict.treatment is Treatment.SWITCH and (thorough or usable[0].family == "hevc"):
+        verdict = await _sample(one.representations, tracks, read) or verdict
+    if errors and verdict.treatment is Treatment.SWITCH:
+        verdict = replace(verdict, reason=f"{verdict.reason}; left out: {'; '.join(map(str, errors))}")
+    return Findings(one, verdict, tracks, trouble)
+
+
+async def _indexed(rung: Representation, read: Read) -> Representation:
+    if rung.segments is not None or rung.index is None:
+        return rung
+    if rung.mime_type == WEBM and rung.init:
+        return with_cues(rung, await read(rung.init), await read(rung.index))
+    return with_index(rung, await read(rung.index))
+
+
+async def _sample(
+    rungs: Sequence[Representation], tracks: Sequence[Track | None], read: Read
+) -> Verdict | None:
+    """What speaks against switching in a segment from the middle, since the first never needs another.
+
+    The lowest rung whose segment can be rewritten decides.
+    """
+    verdict = None
+    for rung, track in zip(rungs, tracks, strict=True):
+        segments = rung.segments
+        if not (track and segments and segments.count and (locator := segments.locator(segments.count // 2))):
+            continue
+        splicer = Splicer(Conversion(track, track), locator.byte_range[0] if locator.byte_range else 0)
+        try:
+            splicer.feed(await read(locator))
+            splicer.finish()
+        except Mp4Error as error:
+            verdict = Verdict(Treatment.HINT, "unspliced", f"its segments cannot be rewritten: {error}")
+        except SteadycastError:
+            return None
+        else:
+            return None if splicer.independent else OPEN_GOP
+    return verdict
+
+
+async def _track(rung: Representation, read: Read) -> Track | SteadycastError:
+    assert rung.init, "a set without init segments is not switched"
+    try:
+        return read_track(await read(rung.init))
+    except Mp4Error as error:
+        return Mp4Error(f"Representation {rung.id}: {error}")
+    except SteadycastError as error:
+        return SteadycastError(f"Representation {rung.id}: its init segment could not be fetched: {error}")

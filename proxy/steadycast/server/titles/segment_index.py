@@ -1,0 +1,94 @@
+"""One video's segments under stable indices, which is what curves and measuring need."""
+
+from fractions import Fraction
+
+from steadycast.errors import SteadycastError
+from steadycast.formats.dash.addressing import Locator, Segments
+from steadycast.formats.dash.mpd import AdaptationSet, Representation
+from steadycast.formats.limits import MAX_HEADER_BOX_BYTES
+from steadycast.formats.treatment import position_in, start_s
+from steadycast.formats.urls import without_query
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.knowledge import TitleCurves
+from steadycast.server.http.headers import nobody
+from steadycast.server.origin.client import Upstream
+
+_MAX_MEASURED_BYTES = 2**27  # ten seconds at 100 Mbit/s
+
+
+def title_name(mpd_url: str, one: AdaptationSet) -> str:
+    return f"{mpd_url}#{one.key}"
+
+
+def segments_of(rung: Representation) -> Segments:
+    assert rung.segments, "a set is steered only once its segments are known"
+    return rung.segments
+
+
+def locator_at(rung: Representation, time_s: Fraction) -> Locator | None:
+    return segments_of(rung).locator(position_in(rung, time_s))
+
+
+class Title:
+    """Implements `quality.media.Media`. Viewers whose URLs are signed differently share one."""
+
+    curves: TitleCurves
+
+    def __init__(
+        self, mpd_url: str, one: AdaptationSet, live: bool, private: bool, upstream: Upstream
+    ) -> None:
+        self.mpd_url = mpd_url  # with its query, which may hold a signature
+        self.key = title_name(without_query(mpd_url), one)
+        self.period = one.period_id
+        self.rungs = tuple(
+            Rung(rung.id, rung.bandwidth_bps, rung.width, rung.height, rung.codecs)
+            for rung in one.representations
+        )
+        self.encrypted = one.encrypted
+        self.private = private
+        self._upstream = upstream
+        self._set = one
+        top = segments_of(self._top)
+        self.media_url = without_query(top.template or (self._top.init or Locator(self._top.base_url)).url)
+        self.segment_count = None if live else top.count
+        self._first = 0  # the index of the top rung's first listed segment
+        if live:
+            by_time = round(start_s(self._top, 0) / Fraction(top.timeline.duration_s(0)))
+            self._first = top.start_number if top.by_number or top.listed else max(by_time, 0)
+        self._live = live
+
+    @property
+    def _top(self) -> Representation:
+        return self._set.representations[-1]
+
+    def update(self, one: AdaptationSet) -> None:
+        """Takes a newer MPD's URLs and, when live, its window of segments."""
+        top = segments_of(one.representations[-1])
+        if self._live and (top.by_number or top.listed):
+            self._first = top.start_number
+        elif self._live:
+            self._first += position_in(self._top, start_s(one.representations[-1], 0))
+        self._set = one
+
+    def index(self, time_s: Fraction) -> int:
+        return self._first + position_in(self._top, time_s)
+
+    def duration_s(self, segment: int) -> float:
+        return segments_of(self._top).timeline.duration_s(segment - self._first)
+
+    def _locator(self, segment: int, rung: int) -> Locator | None:
+        return locator_at(self._set.representations[rung], start_s(self._top, segment - self._first))
+
+    def known_size(self, segment: int, rung: int) -> int | None:
+        listed = segments_of(self._set.representations[rung]).listed
+        locator = self._locator(segment, rung) if listed and listed[0].byte_range else None
+        return locator.size_bytes if locator else None
+
+    async def fetch(self, segment: int, rung: int) -> tuple[bytes, bytes]:
+        init, media = self._set.representations[rung].init, self._locator(segment, rung)
+        if media is None:
+            raise SteadycastError("the MPD does not list that segment")
+        return (
+            await self._upstream.read(init, nobody(), MAX_HEADER_BOX_BYTES) if init else b"",
+            await self._upstream.read(media, nobody(), _MAX_MEASURED_BYTES),
+        )

@@ -1,0 +1,62 @@
+"""Who a request comes from, which group that is, and the strongest treatment that it is to get."""
+
+import ipaddress
+import re
+import zlib
+
+from steadycast.formats.treatment import Treatment
+from steadycast.server.http.headers import Asker
+from steadycast.server.settings import Settings
+from steadycast.server.viewers.tickets import Wishes
+
+DEFAULT_GROUP = "default"
+_STRENGTH = (Treatment.PASS, Treatment.OBSERVE, Treatment.HINT, Treatment.SWITCH)
+
+_Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+def weaker(one: Treatment, other: Treatment) -> Treatment:
+    return min(one, other, key=_STRENGTH.index)
+
+
+def _parse(text: str) -> _Address | None:
+    try:
+        return ipaddress.ip_address(text.strip().removeprefix("::ffff:"))
+    except ValueError:
+        return None
+
+
+class Audience:
+    def __init__(self, settings: Settings) -> None:
+        self._groups = settings.groups
+        self._steer = settings.steer
+        self._rules = [(re.compile(rule.user_agent), rule.treatment) for rule in settings.steer.rules]
+        self._trusted = settings.trusted_proxies
+
+    def trusts(self, text: str) -> bool:
+        address = _parse(text) if self._trusted else None
+        return address is not None and any(address in network for network in self._trusted)
+
+    def address(self, asker: Asker) -> str:
+        """The player's: the last one on the way here that is not a trusted proxy's."""
+        address = asker.address
+        if asker.trusted:
+            for hop in reversed(",".join(asker.headers.getall("X-Forwarded-For", ())).split(",")):
+                if not self.trusts(address) or (parsed := _parse(hop)) is None:
+                    break
+                address = str(parsed)
+        return address
+
+    def group(self, address: str, named: str) -> str:
+        groups = self._groups
+        if groups.by == "address" and (parsed := _parse(address)):
+            prefix = groups.ipv4_prefix if parsed.version == 4 else groups.ipv6_prefix
+            return str(ipaddress.ip_network((parsed.packed, prefix), strict=False))
+        return (groups.by == "url" and named) or DEFAULT_GROUP
+
+    def treatment(self, wishes: Wishes, user_agent: str, group: str) -> Treatment:
+        by_rule = (treatment for pattern, treatment in self._rules if pattern.search(user_agent[:512]))
+        treatment = (wishes.steer if self._steer.allow_query else None) or next(by_rule, self._steer.default)
+        share = zlib.crc32(group.encode(errors="replace")) / 2**32
+        observed = group in self._groups.observe or share < self._groups.observe_share
+        return weaker(treatment, Treatment.OBSERVE) if observed else treatment

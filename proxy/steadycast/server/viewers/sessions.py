@@ -1,0 +1,94 @@
+"""What the proxy remembers of each viewer between requests. All of it can be rebuilt from the ticket."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from steadycast.server.handlers.pacing import Pacer
+from steadycast.server.titles.ladder import Ladder, Shown
+from steadycast.server.viewers.tickets import Ticket
+
+_RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
+_REMEMBERED_SEGMENTS = 16  # for Range requests
+
+
+@dataclass(slots=True)
+class Binding:
+    """A viewer's way through one ladder."""
+
+    ladder: Ladder
+    viewer_id: str
+    allowed: tuple[int, ...] = ()  # the last is the shown rung
+    sent: dict[int, int] = field(default_factory=dict)  # recent segments' rungs, oldest first
+    last_rung: int | None = None
+    answered_s: float = 0.0  # when a rung was last settled on
+    avoided: dict[int, float] = field(default_factory=dict)  # rungs that failed, and until when
+    pacer: Pacer = field(default_factory=Pacer)
+
+    def earlier_rung(self, segment: int, partial: bool) -> int | None:
+        """The rung that a retry, or a request for a part, must get again."""
+        rung = self.sent.get(segment)
+        return rung if rung is None or partial or segment in list(self.sent)[-_RETRY_SEGMENTS:] else None
+
+    def remember(self, segment: int, rung: int) -> None:
+        sent = self.sent
+        sent.pop(segment, None)
+        sent[segment] = rung
+        if len(sent) > _REMEMBERED_SEGMENTS:
+            del sent[next(iter(sent))]
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    text: str  # of the ticket
+    ticket: Ticket
+    address: str
+    group: str
+    seen_s: float
+    viewer_id: str  # the controller's name for the stream that it last asked for
+    steered: bool = True  # False beyond the limit on viewers, where nothing is remembered
+    bindings: dict[str, Binding] = field(default_factory=dict)  # by the role in the path
+    reloaded_s: float = float("-inf")
+    # For a live MPD:
+    treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
+    fingerprint: Hashable = None  # knows it again if it asks for the original URL; None once it does not
+    refreshed_s: float = 0.0
+
+
+class Sessions:
+    def __init__(self, limit: int, idle_s: float) -> None:
+        self.limit = limit
+        self._idle_s = 1.5 * idle_s  # a session's label must outlast the controller's viewer
+        self.by_ticket: dict[str, Session] = {}
+        self.by_id: dict[str, Session] = {}
+        self.by_fingerprint: dict[Hashable, Session] = {}
+
+    def __len__(self) -> int:
+        return len(self.by_ticket)
+
+    @property
+    def full(self) -> bool:
+        return len(self.by_ticket) >= self.limit
+
+    def open(self, text: str, ticket: Ticket, address: str, group: str, now_s: float) -> Session:
+        session = Session(text, ticket, address, group, now_s, ticket.viewer_id, steered=not self.full)
+        if session.steered:
+            self.by_ticket[text] = self.by_id[ticket.viewer_id] = session
+        return session
+
+    def of_viewer(self, viewer_id: str) -> Session | None:
+        """`viewer_id` is the controller's, which has a suffix for a player's second stream."""
+        return self.by_id.get(viewer_id.partition(".")[0])
+
+    def set_fingerprint(self, session: Session, fingerprint: Hashable) -> None:
+        if self.by_fingerprint.get(session.fingerprint) is session:
+            del self.by_fingerprint[session.fingerprint]
+        session.fingerprint = fingerprint
+        if fingerprint is not None and session.steered:
+            self.by_fingerprint[fingerprint] = session
+
+    def sweep(self, now_s: float) -> None:
+        oldest_s = now_s - self._idle_s
+        for session in [session for session in self.by_ticket.values() if session.seen_s < oldest_s]:
+            del self.by_ticket[session.text]
+            self.by_id.pop(session.ticket.viewer_id, None)
+            self.set_fingerprint(session, None)

@@ -1,0 +1,102 @@
+"""The status page, in Chromium."""
+
+import contextlib
+import re
+from urllib.parse import quote
+
+from playwright.async_api import expect
+
+from steadycast.control import Mode, Reason
+from steadycast.testbed.browser import open_browser
+from tests import needs
+from tests.server.rig import rigged
+from tests.server.telemetry.admin.crowd import AWKWARD, PATIENT, admin, seat
+
+expect.set_options(timeout=60_000)
+
+
+@contextlib.asynccontextmanager
+async def opened(rig, **options):
+    """Fails if the page raises, breaks its content policy, or asks any other host for anything."""
+    needs.program("chromium")
+    async with open_browser() as browser:
+        page, faults, asked = await browser.chromium.new_page(**options), [], []
+        page.set_default_timeout(60_000)
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on("console", lambda said: "Content Security" in said.text and faults.append(said.text))
+        page.on("request", lambda request: asked.append(request.url))
+        await page.goto(admin(rig, "/"))
+        yield page
+        assert faults == []
+        assert [url for url in asked if not url.startswith(admin(rig, "/"))] == []
+
+
+async def test_the_page_follows_a_viewer_from_behind_a_token():
+    async with (
+        rigged(admin_token="open sesame", groups={"by": "url"}, control=PATIENT) as rig,
+        opened(rig, http_credentials={"username": "", "password": "open sesame"}) as page,
+    ):
+        await expect(page.get_by_text("Nobody is watching yet")).to_be_visible()
+        name = quote(AWKWARD, safe="")
+        await rig.get((await rig.join(f"/manifest.mpd?group={name}&viewer={name}"))(1))
+        row = page.locator("#viewers tbody tr")
+        await expect(row).to_contain_text(re.compile(r"VMAF \d+ \(prior\) · price \d"))
+        (viewer,) = rig.proxy.controller.viewers(0)
+        for reason in Reason:
+            rig.proxy.controller.find(viewer.id).decision = viewer.decision._replace(reason=reason)
+            await page.evaluate("dispatchEvent(new Event('hashchange'))")  # asks again at once
+            await expect(row.locator(f"[data-reason={reason}]")).to_have_text(re.compile(r"^[A-Z]\w* \w+"))
+        await expect(page.locator("#titles tbody tr")).to_contain_text(
+            re.compile("/manifest.mpd.*switch.*aligned.*3 rungs.*%")
+        )
+        await page.locator("#groups a").click()
+        await expect(page).to_have_url(re.compile("#group=."))
+        await expect(row).to_have_count(1)
+        assert await row.locator("bdi").text_content() == await page.text_content("#group-name") == AWKWARD
+        assert await page.locator("main img").count() == 0
+
+        await page.route("**/api/**", lambda route: route.abort())
+        await expect(page.get_by_role("alert")).to_contain_text("does not answer")
+        await page.unroute("**/api/**")
+        await expect(page.get_by_role("alert")).to_be_hidden()
+
+
+async def test_thousands_of_viewers_make_a_small_page_that_finds_any_of_them():
+    async with rigged(control=PATIENT) as rig:
+        for at in range(2000):
+            seat(rig.proxy, f"v{at}", "stadium", [20 if at == 1234 else 80])
+        for at in range(200):
+            seat(rig.proxy, f"o{at}", f"home-{at}", [60], Mode.OBSERVED)
+        async with opened(rig, viewport={"width": 1300, "height": 900}) as page:
+            names = page.locator("#viewers tbody bdi")
+            await expect(names.first).to_have_text("v1234")
+            await expect(page.locator(".tile").first).to_contain_text("2,200in 201 groups")
+            await expect(page.locator("#policies tbody tr").last).to_contain_text("observe20020060.0")
+            lines = page.locator("[data-figure=quality] path:not(.mean)")
+            await expect(lines).to_have_count(8)
+            await expect(lines.first).to_have_attribute("d", re.compile("L"))
+            box = await page.locator("[data-figure=quality] svg").bounding_box()
+            heights = [(await line.bounding_box())["y"] for line in (lines.first, lines.last)]
+            assert heights[0] > heights[1] + box["height"] / 3
+            assert await page.locator("*").count() < 1500
+
+            await page.locator("#viewers").get_by_label("Next page").click()
+            await expect(page.locator("#viewers nav")).to_contain_text("9–16 of 2,000")
+            await page.get_by_placeholder("Find a viewer").fill("v1999")
+            await expect(names).to_have_text(["v1999"])
+            await page.get_by_placeholder("Find a viewer").fill("")
+            await page.get_by_placeholder("Find a group").fill("home-199")
+            await page.get_by_role("link", name="home-199").click()
+            await expect(page.locator("#viewers tbody")).to_contain_text(re.compile("o199.*The player chose"))
+
+            shades = (
+                "[getComputedStyle(document.body).backgroundColor, getComputedStyle(document.body).color]"
+            )
+            for scheme, is_light in (("light", True), ("dark", False)):
+                await page.emulate_media(color_scheme=scheme)
+                ground, ink = (sum(map(int, re.findall(r"\d+", one))) for one in await page.evaluate(shades))
+                assert (ground > ink) is is_light
+                assert abs(ground - ink) > 500
+            await page.set_viewport_size({"width": 380, "height": 800})
+            assert await page.evaluate("document.documentElement.scrollWidth") <= 380
