@@ -8,7 +8,7 @@ import sys
 from dataclasses import replace
 from functools import partial
 
-from steadycast.replay import Results, Scenario, read_titles, read_traces, replay
+from steadycast.replay import Results, Scenario, Trace, read_titles, read_traces, replay
 from steadycast.replay.baselines import BASELINES
 from steadycast.replay.baselines.bba import BufferBased
 from steadycast.replay.baselines.bola import Bola
@@ -103,7 +103,8 @@ def optimum():
 def as_pensieve(traces, title):
     """BBA's means in Pensieve's own setting."""
     scenario = Scenario(
-        traces=read_traces(traces),
+        # Its model loops a trace that runs out.
+        traces=[Trace(one.name, one.durations_s * 3, one.rates_bps * 3) for one in read_traces(traces)],
         titles=read_titles(title),
         viewers=1,
         runs=28,

@@ -74,8 +74,10 @@ def watch(knees_bps, steps, controller=None, duration_s=120, first_mbps=None, **
     titles = [Title("title", RUNGS, (curve(knee_bps),)) for knee_bps in knees_bps]
     options = {"link": "shared", "rtt_s": 0.02} | options
     scenario = Scenario(traces=[trace], titles=titles, duration_s=duration_s, **options)
+    apart = scenario.link == "separate"
     plans = [
-        ViewerPlan(0.3 * k, duration_s, title, Looped(title), 0, trace) for k, title in enumerate(titles)
+        ViewerPlan(0.3 * k, duration_s, title, Looped(title), 0, trace, k * apart, scenario.rtt_s)
+        for k, title in enumerate(titles)
     ]
     if first_mbps:
         plans[0] = replace(plans[0], trace=Trace.from_steps("own", [(1, 1e6 * first_mbps)]))

@@ -33,10 +33,10 @@ def play(*traces, policy=Lowest, **options):
     return sorted(replay(scenario, {"p": policy}).sessions["p"][0], key=lambda session: session.trace)
 
 
-def test_a_download_takes_its_bits_over_the_payload_rate_plus_a_round_trip():
+def test_a_download_takes_its_bits_over_the_payload_rate_and_every_request_a_round_trip():
     [session] = play([(1, 2)], rtt_s=0.1, payload=0.5)
-    assert [record.arrived_s for record in session.segments[:2]] == pytest.approx([1.1, 2.2])
-    assert (session.startup_s, session.played_s, session.stall_s) == pytest.approx((1.1, 38.9, 0))
+    assert [record.arrived_s for record in session.segments[:2]] == pytest.approx([1.3, 2.4])
+    assert (session.startup_s, session.played_s, session.stall_s) == pytest.approx((1.3, 38.7, 0))
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,50 @@ def test_links_share_their_time_among_those_downloading(link, traces, startups_s
     assert [session.startup_s for session in play(*traces, link=link, segments=1)] == pytest.approx(
         startups_s
     )
+
+
+def test_a_player_pays_for_each_rungs_init_segment_once():
+    class Alternating(Lowest):
+        def choose(self, request):
+            return request.segment % 2
+
+    [session] = play([(1, 4)], policy=Alternating, rtt_s=0.1, segments=4)
+    taken_s = [record.arrived_s - record.requested_s for record in session.segments]
+    assert taken_s == pytest.approx([0.45, 1.2, 0.35, 1.1])
+
+
+def test_a_mixed_topology_shares_each_link_among_its_own_viewers_only():
+    options = {"link": "mixed", "topology": (3, 1), "viewers": 4, "segments": 1}
+    assert [session.startup_s for session in play([(1, 2)], **options)] == pytest.approx([0.5] * 4)
+    plans = Scenario(link="mixed", rtt_spread=0.5).draw(0)
+    assert [plan.link for plan in plans] == [0, 0, 0, 0, 1, 1, 2, 3]
+    assert len({plan.trace.name for plan in plans}) == 4
+    assert len({plan.rtt_s for plan in plans}) == 8 and all(0.04 <= plan.rtt_s <= 0.12 for plan in plans)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"link": "mixed", "topology": (3, 1)}, "has 4 viewers, but viewers is 8"),
+        ({"link": "mixed", "topology": (8, 0)}, "1 viewer or more"),
+        ({"topology": (8,)}, "is for the link mixed"),
+    ],
+)
+def test_a_topology_that_does_not_fit_is_refused(options, message):
+    with pytest.raises(SteadycastError, match=message):
+        Scenario(**options)
+
+
+def test_a_short_trace_goes_on_with_the_nearest_of_its_own_set_and_the_user_is_told():
+    rates_bps = {"a/1": 1e6, "a/9": 9e6, "a/2": 2e6, "b/1": 1.1e6}
+    traces = [Trace.from_steps(name, [(5, rate_bps)] * 2) for name, rate_bps in rates_bps.items()]
+    scenario = Scenario(traces=traces, link="separate", viewers=4, duration_s=30)
+    [trace] = [plan.trace for plan in scenario.draw(0) if plan.trace.name == "a/1"]
+    assert [trace.rate_at(time_s) for time_s in (5, 15, 25)] == [1e6, 2e6, 9e6]
+    assert scenario.notes[0].startswith("4 of 4 traces are shorter") and len(scenario.notes) == 1
+    assert "loops" in replace(scenario, duration_s=31).notes[1]
+    assert "loops" in replace(scenario, traces=traces[:1]).notes[0]
+    assert replace(scenario, duration_s=10).notes == ()
 
 
 def test_a_full_player_waits_and_an_outage_stalls_it():
@@ -80,7 +124,7 @@ def test_viewers_who_leave_stop_downloading():
     assert min(plan.leave_s for plan in plans) < 100
     for plan, session in zip(plans, replay(scenario, ["avr"]).sessions["avr"][0], strict=True):
         assert (
-            plan.arrive_s == session.segments[0].requested_s < session.segments[-1].arrived_s <= plan.leave_s
+            plan.arrive_s < session.segments[0].requested_s < session.segments[-1].arrived_s <= plan.leave_s
         )
 
 

@@ -7,7 +7,7 @@ time are charged as a stall, as long as they would take at an equal share of the
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class _Viewer:
             self.curves.append(curve)
             self.due_s.append(time_s)
             time_s += curve.duration_s
-        self.sharers = 1 if scenario.link == "separate" else scenario.viewers
+        self.sharers = scenario.link_sizes[plan.link]
         self.stall_s_per_mbit = _MEGA * self.sharers / plan.trace.mean_bps
         self.quality: list[int] = []
         self.total: list[int] = []  # Mbit in the segments up to each
@@ -168,8 +168,12 @@ class _Viewer:
 
 
 def plan_optimum(scenario: Scenario, plans: Sequence[ViewerPlan]) -> list[Session]:
-    if scenario.link == "separate" and len(plans) > 1:
-        return [plan_optimum(scenario, [plan])[0] for plan in plans]
+    """The viewers of each link are next to each other in `plans`, and are planned together."""
+    links = groupby(plans, key=lambda plan: plan.link)
+    return [session for _, sharing in links for session in _plan_link(scenario, list(sharing))]
+
+
+def _plan_link(scenario: Scenario, plans: Sequence[ViewerPlan]) -> list[Session]:
     slot_s = min(plan.title.segments[0].duration_s for plan in plans)
     if sum(plan.leave_s - plan.arrive_s for plan in plans) / slot_s > _MAX_SEGMENTS:
         raise SteadycastError(

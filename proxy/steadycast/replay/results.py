@@ -71,9 +71,11 @@ class Results:
                 if policy != reference
             },
             "method": self.method,
+            "notes": list(scenario.notes),
             "scenario": vars(scenario)
             | {
                 "scale": scenario.trace_scale,
+                "topology": list(scenario.link_sizes),
                 "measure": scenario.measure and scenario.measure.model_dump(mode="json"),
                 "traces": [trace.name for trace in scenario.traces],
                 "titles": [title.name for title in scenario.titles],

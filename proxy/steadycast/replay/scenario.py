@@ -9,11 +9,13 @@ from typing import Literal, get_args
 from steadycast.errors import SteadycastError
 from steadycast.quality.background.measure_settings import MeasureSettings
 from steadycast.quality.background.simulated import Knowledge
+from steadycast.replay import joining
 from steadycast.replay.synthetic import synthetic_titles, synthetic_traces
 from steadycast.replay.title import Looped, Title
 from steadycast.replay.traces import Trace
 
-LinkKind = Literal["cell", "shared", "separate"]
+LinkKind = Literal["cell", "shared", "separate", "mixed"]
+Grouping = Literal["known", "auto", "one"]
 
 # Cross traffic keeps its level for this long on average, and strays less from its mean as this grows.
 _CROSS_PERIOD_S = 10.0
@@ -32,6 +34,8 @@ class ViewerPlan:
     curves: Looped  # the title as this viewer plays it, from segment 0
     first_segment: int  # the title's segment that is this viewer's segment 0
     trace: Trace  # scaled, and less cross traffic and protocol overhead; on a shared link, the same for all
+    link: int = 0  # the number of its bottleneck
+    rtt_s: float = 0.08
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +46,7 @@ class Scenario:
     titles: Sequence[Title] = field(default_factory=synthetic_titles, repr=False)
     viewers: int = 8
     link: LinkKind = "cell"
-    scale: float | None = None  # multiplies every trace; None is `viewers`, or 1 on separate links
+    scale: float | None = None  # multiplies every trace; None is `viewers`, or 1 on separate and mixed links
     runs: int = 25
     seed: int = 0
     duration_s: float = 400.0
@@ -58,6 +62,10 @@ class Scenario:
     random_offsets: bool = True  # False starts every trace and title at its beginning
     segments: int | None = None  # each viewer stops after this many; None loops the title
     first_rung: int | None = None  # forces the first segment of client-side policies
+    # For a mixed link: how many viewers each bottleneck has. Its trace is multiplied by that many.
+    topology: Sequence[int] | None = None
+    rtt_spread: float = 0.0  # each viewer's round trip is within this share of `rtt_s`
+    groups: Grouping = "known"  # the proxy is told who shares a link, finds out, or takes all to share one
 
     def __post_init__(self) -> None:
         for name, low, high in (
@@ -67,6 +75,7 @@ class Scenario:
             ("duration_s", 1, 1e6),
             ("buffer_s", 0.1, 1e6),
             ("rtt_s", 0, 10),
+            ("rtt_spread", 0, 1),
             ("payload", 0.01, 1),
             ("cross_traffic", 0, 0.9),
             ("arrive_within_s", 0, 1e6),
@@ -78,11 +87,16 @@ class Scenario:
             if value is not None and not low <= value <= high:
                 limits = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
                 raise SteadycastError(f"{name} must be {limits}, not {value:g}")
-        for name, choices in (("link", get_args(LinkKind)), ("knowledge", get_args(Knowledge))):
+        for name, choices in (
+            ("link", get_args(LinkKind)),
+            ("knowledge", get_args(Knowledge)),
+            ("groups", get_args(Grouping)),
+        ):
             if getattr(self, name) not in choices:
                 raise SteadycastError(
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
+        self._check_topology()
         if not self.traces or not self.titles:
             raise SteadycastError("a scenario needs at least one trace and one title")
         for title in self.titles:
@@ -94,23 +108,56 @@ class Scenario:
             if self.first_rung is not None and self.first_rung >= len(title.rungs):
                 raise SteadycastError(f"first_rung must be below {len(title.rungs)} for {title.name}")
 
+    def _check_topology(self) -> None:
+        if self.topology is None:
+            return
+        if self.link != "mixed":
+            raise SteadycastError(f"a topology is for the link mixed, not {self.link}")
+        if not all(isinstance(size, int) and size > 0 for size in self.topology):
+            raise SteadycastError(f"each link of a topology needs 1 viewer or more, not {self.topology}")
+        if sum(self.topology) != self.viewers:
+            raise SteadycastError(
+                f"the topology has {sum(self.topology)} viewers, but viewers is {self.viewers}"
+            )
+
+    @property
+    def link_sizes(self) -> tuple[int, ...]:
+        """How many viewers each bottleneck has. Unless told, a mixed link has half, a quarter, and loners."""
+        if self.link in ("cell", "shared"):
+            return (self.viewers,)
+        if self.topology is not None:
+            return tuple(self.topology)
+        shared = [
+            size for size in (self.viewers // 2, self.viewers // 4) if size > 1 and self.link == "mixed"
+        ]
+        return (*shared, *[1] * (self.viewers - sum(shared)))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of how the runs are made."""
+        return joining.notes(self.traces, self.duration_s)
+
     @property
     def trace_scale(self) -> float:
         if self.scale is not None:
             return self.scale
-        return 1.0 if self.link == "separate" else float(self.viewers)
+        return 1.0 if self.link in ("separate", "mixed") else float(self.viewers)
 
     def draw(self, run: int) -> list[ViewerPlan]:
         """The viewers of one run. It depends on the seed and the run's number alone."""
         rng = random.Random(f"{self.seed} run {run}")
-        links = 1 if self.link == "shared" else self.viewers
+        round_trips = random.Random(f"{self.seed} round trips {run}")
+        sizes = self.link_sizes
+        links = [link for link, size in enumerate(sizes) for _ in range(size)]
+        count = self.viewers if self.link == "cell" else len(sizes)
         traces = []
-        for k in range(links):
-            trace = self.traces[self._deal("traces", run * links + k, len(self.traces))]
+        for k in range(count):
+            trace = self.traces[self._deal("traces", run * count + k, len(self.traces))]
             offset_s = rng.random() * trace.duration_s if self.random_offsets else 0.0
-            trace = trace.rotated(offset_s).scaled(self.trace_scale * self.payload)
+            trace = joining.lasting(trace, offset_s, self.traces, self.duration_s)
+            trace = trace.scaled(self.trace_scale * self.payload * (sizes[k] if self.link == "mixed" else 1))
             if self.cross_traffic:
-                bottleneck = k if self.link == "separate" else 0
+                bottleneck = 0 if self.link == "cell" else k
                 trace = self._less_cross_traffic(
                     trace, random.Random(f"{self.seed} cross {run} {bottleneck}")
                 )
@@ -126,7 +173,9 @@ class Scenario:
             stay_s = math.inf if self.stay_s is None else max(stay * self.stay_s, _SHORTEST_STAY_S)
             leave_s = min(arrive_s + stay_s, self.duration_s)
             curves = Looped(title, first, self.segments)
-            plans.append(ViewerPlan(arrive_s, leave_s, title, curves, first, traces[k % links]))
+            trace = traces[k if self.link == "cell" else links[k]]
+            rtt_s = self.rtt_s * (1 + self.rtt_spread * round_trips.uniform(-1, 1))
+            plans.append(ViewerPlan(arrive_s, leave_s, title, curves, first, trace, links[k], rtt_s))
         return plans
 
     def _deal(self, deck: str, turn: int, size: int) -> int:

@@ -2,6 +2,7 @@
 
 A request takes half a round trip to reach the server. The body then crosses the link, its last byte
 reaches the player half a round trip later, and the acknowledgement reaches the server after another half.
+A player first spends a round trip on the MPD, and another on each init segment that it needs.
 Only the link knows the trace: policies and the controller learn of it from their transfers alone.
 """
 
@@ -68,6 +69,7 @@ class Stream(ABC):
 
     def __init__(self, agenda: Agenda, link: "Link[Stream]", plan: ViewerPlan, scenario: Scenario) -> None:
         self.agenda, self.link, self.scenario = agenda, link, scenario
+        self.rtt_s = plan.rtt_s
         self.player = Player(plan, scenario.buffer_s)
         self.curve: Curve = plan.title.segments[0]
         self.flow: Flow[Stream] | None = None
@@ -75,7 +77,8 @@ class Stream(ABC):
         self.requested_s = self.held_s = 0.0
         self.gone = False
         self.looks = True  # whether `look` has anything to do
-        agenda.at(plan.arrive_s, self._next)
+        self._inits: set[int] = set()
+        self.later(plan.arrive_s + self.rtt_s, self._next)
         agenda.at(plan.leave_s, self.leave)
 
     @abstractmethod
@@ -88,6 +91,12 @@ class Stream(ABC):
 
     def later(self, time_s: float, action: Action) -> None:
         self.agenda.at(time_s, lambda now_s: None if self.gone else action(now_s))
+
+    def init_s(self, rung: int) -> float:
+        """The time that the player spends on the init segment of a rung that it is about to ask for."""
+        known = rung in self._inits
+        self._inits.add(rung)
+        return 0.0 if known else self.rtt_s
 
     def send(self, now_s: float) -> None:
         """The server writes the first byte of `self.rung`."""
@@ -113,7 +122,7 @@ class Stream(ABC):
     def sent(self, now_s: float) -> None:
         """The last byte has crossed the bottleneck."""
         self.stop(now_s)
-        self.later(now_s + self.scenario.rtt_s / 2, self.receive)
+        self.later(now_s + self.rtt_s / 2, self.receive)
 
     def receive(self, now_s: float) -> None:
         self.player.receive(now_s, self.curve, self.rung, self.requested_s, self.held_s)
@@ -168,8 +177,8 @@ class DirectStream(Stream):
             raise SteadycastError(
                 f"policy {name} chose {rung!r}, but must choose a rung from 0 to {limit - 1}"
             )
-        self.rung, self._attempt_s = operator.index(rung), now_s
-        self.later(now_s + self.scenario.rtt_s / 2, self.send)
+        self.rung, self._attempt_s = operator.index(rung), now_s + self.init_s(rung)
+        self.later(self._attempt_s + self.rtt_s / 2, self.send)
 
 
 class ProxiedStream(Stream):
@@ -190,7 +199,7 @@ class ProxiedStream(Stream):
         self._known = catalog.view(
             plan.title.rungs, plan.title.segments, plan.first_segment, scenario.segments
         )
-        self._group = name if scenario.link == "separate" else "all"
+        self._group = "all" if scenario.groups == "one" else f"link-{plan.link}"
         self._transfer: Transfer | None = None
         self._begun_s = 0.0
         self._report: Report | None = None
@@ -204,7 +213,7 @@ class ProxiedStream(Stream):
             starved = bool(records and records[-1].stall_s)
             # CMCD rounds the buffer to 100 ms.
             self._report = Report(round(self.player.buffer_s(now_s), 1), None, starved, not records)
-        self.later(now_s + self.scenario.rtt_s / 2, self._arrive)
+        self.later(now_s + self.init_s(0) + self.rtt_s / 2, self._arrive)
 
     def _arrive(self, now_s: float) -> None:
         if self._report is not None:
@@ -230,18 +239,18 @@ class ProxiedStream(Stream):
         transfer, begun_s = self._transfer, self._begun_s
         if transfer is not None:
             self.agenda.at(
-                now_s + self.scenario.rtt_s,
+                now_s + self.rtt_s,
                 lambda now_s: self._controller.progress(now_s, transfer, sent_bytes, now_s - begun_s),
             )
 
     def sent(self, now_s: float) -> None:
         # Summed in halves, as the next request's time is, so that rounding cannot put that request first.
-        self.later(now_s + self.scenario.rtt_s / 2 + self.scenario.rtt_s / 2, self._acknowledged)
+        self.later(now_s + self.rtt_s / 2 + self.rtt_s / 2, self._acknowledged)
         super().sent(now_s)
 
     def _acknowledged(self, now_s: float) -> None:
         if self._transfer is not None:
-            self._controller.delivered(now_s, self._transfer, now_s - self._begun_s, self.scenario.rtt_s)
+            self._controller.delivered(now_s, self._transfer, now_s - self._begun_s, self.rtt_s)
             self._transfer = None
 
     def leave(self, now_s: float) -> None:
@@ -253,15 +262,17 @@ class ProxiedStream(Stream):
         super().leave(now_s)
 
 
-def _links(scenario: Scenario, count: int) -> list[Link[Stream]]:
-    return [Link() for _ in range(count)] if scenario.link == "separate" else [Link()] * count
+def _links(plans: Sequence[ViewerPlan]) -> list[Link[Stream]]:
+    """Each viewer's."""
+    links = {plan.link: Link[Stream]() for plan in plans}
+    return [links[plan.link] for plan in plans]
 
 
 def simulate_direct(scenario: Scenario, plans: Sequence[ViewerPlan], factory: PolicyFactory) -> list[Session]:
     agenda = Agenda()
     streams = [
         DirectStream(agenda, link, plan, scenario, factory())
-        for link, plan in zip(_links(scenario, len(plans)), plans, strict=True)
+        for link, plan in zip(_links(plans), plans, strict=True)
     ]
     agenda.run(scenario.duration_s)
     return [stream.player.session() for stream in streams]
@@ -274,7 +285,7 @@ def simulate_proxied(
     catalog = SimulatedCatalog(scenario.knowledge, f"{scenario.seed} measuring {run}", scenario.measure)
     streams = [
         ProxiedStream(agenda, link, plan, scenario, controller, str(number), catalog)
-        for number, (link, plan) in enumerate(zip(_links(scenario, len(plans)), plans, strict=True))
+        for number, (link, plan) in enumerate(zip(_links(plans), plans, strict=True))
     ]
     agenda.run(scenario.duration_s, controller)
     return [stream.player.session() for stream in streams]

@@ -48,7 +48,7 @@ class _Table(BaseModel):
 
 
 class GroupSettings(_Table):
-    by: Literal["one", "address", "url"] = Field(
+    by: Literal["auto", "one", "address", "url"] = Field(
         default="one",
         description="Who shares a link: everyone, each address prefix, or each `?group=` of the MPD's URL.",
     )

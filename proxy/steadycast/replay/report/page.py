@@ -57,7 +57,7 @@ def render_page(results: Results) -> str:
             f"<span class=worse>red</span> surely worse.</p>"
             f"<div class=spread>{_table(others, difference)}</div>"
         )
-    scenario = results.as_dict()["scenario"]
+    scenario = results.as_dict()["scenario"] | {"notes": "; ".join(results.scenario.notes) or None}
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     return template.substitute(
         headline=_text(wording.headline(results)),
@@ -68,6 +68,8 @@ def render_page(results: Results) -> str:
         time_series=_image(charts.time_series()),
         run=charts.typical_run(),
         measures=_terms((measure.label, measure.meaning) for measure in MEASURES.values()),
-        scenario=_terms((k, ", ".join(v) if isinstance(v, list) else v) for k, v in scenario.items()),
+        scenario=_terms(
+            (k, ", ".join(map(str, v)) if isinstance(v, list) else v) for k, v in scenario.items()
+        ),
         version=_text(__version__),
     )

@@ -3,7 +3,7 @@
 from steadycast.replay.measures import MEASURES
 from steadycast.replay.results import Difference, Results
 
-_LINKS = {"cell": "a cell", "shared": "one shared link", "separate": "separate links"}
+_LINKS = {"cell": "a cell", "shared": "one shared link", "separate": "separate links", "mixed": "mixed links"}
 
 
 def printable(text: str) -> str:
