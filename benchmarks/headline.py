@@ -114,6 +114,7 @@ def as_pensieve(traces, title):
         random_offsets=False,
         segments=48,
         first_rung=1,
+        only_segments=True,
     )
     return replay(scenario, {"bba": partial(BufferBased, 5, 10)}).means("bba")
 

@@ -64,6 +64,7 @@ class Scenario:
     first_rung: int | None = None  # forces the first segment of client-side policies
     # For a mixed link: how many viewers each bottleneck has. Its trace is multiplied by that many.
     topology: Sequence[int] | None = None
+    only_segments: bool = False  # leaves out the requests for the MPD and init segments, as papers' models do
     rtt_spread: float = 0.0  # each viewer's round trip is within this share of `rtt_s`
     groups: Grouping = "known"  # the proxy is told who shares a link, finds out, or takes all to share one
 

@@ -78,7 +78,8 @@ class Stream(ABC):
         self.gone = False
         self.looks = True  # whether `look` has anything to do
         self._inits: set[int] = set()
-        self.later(plan.arrive_s + self.rtt_s, self._next)
+        self._small_request_s = 0.0 if scenario.only_segments else self.rtt_s
+        self.later(plan.arrive_s + self._small_request_s, self._next)
         agenda.at(plan.leave_s, self.leave)
 
     @abstractmethod
@@ -96,7 +97,7 @@ class Stream(ABC):
         """The time that the player spends on the init segment of a rung that it is about to ask for."""
         known = rung in self._inits
         self._inits.add(rung)
-        return 0.0 if known else self.rtt_s
+        return 0.0 if known else self._small_request_s
 
     def send(self, now_s: float) -> None:
         """The server writes the first byte of `self.rung`."""
