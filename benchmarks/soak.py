@@ -1,4 +1,7 @@
-"""10,000 viewers come and go while the origin misbehaves. Exits 1 on a wrong byte or on growth.
+"""Viewers of segments of 0.5 to 10 MB come and go while the origin misbehaves.
+
+After each stage all is quiet for longer than every time limit, and then the origin is healthy for a round in
+which nothing may fail. Exits 1 on such a failure, on a wrong byte or on growth.
 
 `python -m benchmarks.soak [VIEWERS]`. All on loopback, and it stops after ten minutes at the latest.
 """
@@ -18,12 +21,14 @@ from benchmarks import bench_servers as servers
 from benchmarks.noise_title import make_files, switched
 from steadycast.testbed.origin import serve_app
 
-SEGMENTS, TITLES, AT_ONCE, STAGES = 30, 40, 150, 10
+SEGMENTS, TITLES, AT_ONCE, STAGES = 12, 40, 24, 10
+SIZES_BYTES = (500_000, 3_000_000, 10_000_000)
+PAUSE_S, PAUSE_SHARE = 2.5, 0.03  # longer than each time limit in SETTINGS
 FAULT_SHARE = 0.08
 LONGEST_S = 600
 MEMORY_GROWTH = 0.05  # allowed, from the fourth and fifth stage to the last two
 SETTINGS = (
-    "cache.size_mb=20",  # a fifth of what is watched, so that it is always evicting
+    "cache.size_mb=200",  # far less than what is watched, so that it is always evicting
     "control.idle_s=2",
     "groups.by=url",
     "limits.origin_timeout_s=2",
@@ -38,7 +43,7 @@ def faulty_origin(files, faults):
     async def handle(request):
         if (body := files.get(request.path.rpartition("/")[2])) is None:
             return web.Response(status=404)
-        if chance.random() > FAULT_SHARE:
+        if request.path.startswith("/healthy/") or chance.random() > FAULT_SHARE:
             return web.Response(body=body)
         fault = chance.choice(["404", "503", "reset", "truncated", "chunks cut", "stall", "slow", "corrupt"])
         faults[fault] += 1
@@ -75,6 +80,7 @@ async def viewer(url, seed, expected, outcomes):
     async with aiohttp.ClientSession(url, timeout=aiohttp.ClientTimeout(30)) as session:
         try:
             title = f"/{chance.randrange(TITLES)}/manifest.mpd?group=g{seed // 20}&viewer=v{seed}"
+            title += f"&max_height={180 * chance.randint(1, 3)}"
             mpd = await (await session.get(title, raise_for_status=True)).text()
         except aiohttp.ClientError:
             outcomes["MPD failed"] += 1
@@ -84,6 +90,8 @@ async def viewer(url, seed, expected, outcomes):
             return
         path, number = servers.segment_path(mpd), chance.randrange(1, SEGMENTS - 8)
         for _ in range(chance.randrange(1, 8)):
+            if chance.random() < PAUSE_SHARE:
+                await asyncio.sleep(PAUSE_S)
             try:
                 async with session.get(
                     f"{path.format(number)}?CMCD=bl%3D{chance.randrange(20000)}"
@@ -101,30 +109,52 @@ async def viewer(url, seed, expected, outcomes):
                 continue
             right = body == expected.get((response.headers.get("Steadycast-Representation"), number))
             outcomes["right" if right else "WRONG"] += 1
+            outcomes[f"rung {response.headers.get('Steadycast-Representation')}"] += 1
             number += 1
 
 
+async def healthy_round(url, files, stage, outcomes):
+    """Relays files that are not cached, over whatever connections to the origin were kept."""
+
+    async def fetch(session, name):
+        try:
+            async with session.get(f"/healthy/{stage}/{name}") as response:
+                right = await response.read() == files[name]
+        except aiohttp.ClientError:
+            right = False
+        outcomes["right when healthy" if right else "FAILED WHEN HEALTHY"] += 1
+
+    names = [f"seg-{rung}-{number}.m4s" for rung in range(3) for number in range(1, 7)]
+    async with aiohttp.ClientSession(url, timeout=aiohttp.ClientTimeout(30)) as session:
+        await asyncio.gather(*(fetch(session, name) for name in names))
+
+
 async def soak(count):
-    files = make_files((30_000, 60_000, 120_000), SEGMENTS)
+    files = make_files(SIZES_BYTES, SEGMENTS)
     expected = {(str(rung), n): switched(files, rung, n) for rung in range(3) for n in range(1, SEGMENTS + 1)}
     faults, outcomes, readings = Counter(), Counter(), []
-    seeds = iter(range(count))
 
-    async def seat():
+    async def seat(seeds):
         for seed in seeds:
             await viewer(proxy.url, seed, expected, outcomes)
-            if (seed + 1) % (count // STAGES) == 0:
-                text = await asyncio.to_thread(proxy.metrics)
-                series = sum(not line.startswith("#") for line in text.splitlines())
-                readings.append((proxy.memory_bytes() / 1e6, proxy.descriptors(), series))
-                print(f"| {seed + 1:,} | {readings[-1][0]:.1f} | {readings[-1][1]} | {series} |", flush=True)
+
+    async def run_stage(stage):
+        seeds = iter(range(stage * count // STAGES, so_far := (stage + 1) * count // STAGES))
+        await asyncio.gather(*(seat(seeds) for _ in range(AT_ONCE)))
+        text = await asyncio.to_thread(proxy.metrics)
+        series = sum(not line.startswith("#") for line in text.splitlines())
+        readings.append((proxy.memory_bytes() / 1e6, proxy.descriptors(), series))
+        print(f"| {so_far:,} | {readings[-1][0]:.1f} | {readings[-1][1]} | {series} |", flush=True)
+        await asyncio.sleep(PAUSE_S)
+        await healthy_round(proxy.url, files, stage, outcomes)
 
     with tempfile.TemporaryFile("w+") as log:
         async with serve_app(faulty_origin(files, faults)) as origin, asyncio.timeout(LONGEST_S):
             with servers.steadycast(origin, *SETTINGS, stderr=log) as proxy:
                 idle_descriptors, began_s = proxy.descriptors(), time.monotonic()
                 print("| Viewers so far | Memory, MB | Descriptors | Series |\n|---|---|---|---|")
-                await asyncio.gather(*(seat() for _ in range(AT_ONCE)))
+                for stage in range(STAGES):
+                    await run_stage(stage)
                 took_s = time.monotonic() - began_s
                 for _ in range(45):  # idle connections to the origin are closed within half a minute
                     if (left := proxy.descriptors() - idle_descriptors) <= 0:
@@ -138,6 +168,7 @@ async def soak(count):
     )
     checks = {
         "no wrong byte": outcomes["right"] > count and not outcomes["WRONG"],
+        "no failure from a healthy origin": not outcomes["FAILED WHEN HEALTHY"],
         "no traceback": not tracebacks,
         "flat memory": late[0] <= early[0] * (1 + MEMORY_GROWTH),
         "every descriptor closed": left <= 0,
@@ -150,4 +181,4 @@ async def soak(count):
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {servers.CLIENT_CORE})
-    sys.exit(not asyncio.run(soak(int(sys.argv[1]) if sys.argv[1:] else 10_000)))
+    sys.exit(not asyncio.run(soak(int(sys.argv[1]) if sys.argv[1:] else 1_000)))

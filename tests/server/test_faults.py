@@ -97,13 +97,14 @@ async def test_players_that_hang_up_leave_no_traceback_and_no_leak(caplog, estim
                 await asyncio.sleep(wait_s)
                 writer.transport.abort()
         # Idle connections to the origin stay in the pool, with a descriptor and a task at its end.
-        pooled = lambda: sum(map(len, rig.proxy.upstream._session.connector._conns.values()))  # noqa: E731
+        pool = rig.proxy.upstream._transport._pooled.connector
+        pooled = lambda: sum(map(len, pool._conns.values()))  # noqa: E731
         await until(lambda: len(asyncio.all_tasks()) <= tasks + pooled())
         await until(lambda: len(os.listdir("/dev/fd")) <= descriptors + 2 * pooled())
         await until(
             lambda: not any(viewer.open_transfers for viewer in rig.proxy.controller._viewers.values())
         )
-        assert not rig.proxy.upstream._session.connector._acquired
+        assert not pool._acquired
         assert not rig.proxy.upstream._pending
         assert rig.tally.cut_responses["player"] > 0
     gc.collect()

@@ -1,8 +1,8 @@
 """The one way to the origins: through the cache, with one fetch for simultaneous requests."""
 
 import asyncio
+import contextlib
 import re
-import ssl
 import time
 from collections.abc import Mapping
 
@@ -10,7 +10,6 @@ import aiohttp
 from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
-from steadycast.errors import SteadycastError
 from steadycast.formats.dash.addressing import Locator
 from steadycast.formats.urls import host_of, resolve, sendable
 from steadycast.server.http.headers import Asker, cookies
@@ -18,13 +17,14 @@ from steadycast.server.origin import freshness
 from steadycast.server.origin.allowed import Origins
 from steadycast.server.origin.cache import Cache, Key, suits, variant_of
 from steadycast.server.origin.shared_response import Answer, OriginError, Reader
+from steadycast.server.origin.transport import Transport, trusting
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
 
 REDIRECTS = (301, 302, 303, 307, 308)
 _MAX_REDIRECTS = 5
 _MAX_HOPS = 8  # through Steadycast itself: more means that it is its own origin
-_READ_BUFFER_BYTES = 2**18
+_WORTH_ASKING = 0.1  # of the time limit: with less of it left, a request is not begun
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/")
 
 
@@ -34,20 +34,14 @@ class Upstream:
         self.cache = Cache(settings.cache)
         self._tally = tally
         self._default_ttl_s = settings.cache.default_ttl_s
-        self._timeout_s = timeout_s = settings.limits.origin_timeout_s
+        self._timeout_s = settings.limits.origin_timeout_s
         self._pending: dict[Key, asyncio.Future[Answer | OriginError | None]] = {}
-        trust = _trust(settings) if any(url.startswith("https:") for url in self.origins.urls) else True
-        self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=settings.limits.origin_connections, ssl=trust),
-            timeout=aiohttp.ClientTimeout(connect=timeout_s, sock_read=timeout_s, ceil_threshold=60),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            skip_auto_headers=("User-Agent", "Accept", "Content-Type"),
-            read_bufsize=_READ_BUFFER_BYTES,
-        )
+        secure = any(url.startswith("https:") for url in self.origins.urls)
+        trust = trusting(settings.tls.origin_ca) if secure else True
+        self._transport = Transport(self._timeout_s, settings.limits.origin_connections, trust)
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._transport.close()
 
     def cookies(self, answer: Answer) -> str:
         """Set-Cookie lines for the player. Another server's would come back addressed to the first origin."""
@@ -70,17 +64,9 @@ class Upstream:
         if asker.has_credentials:
             return (await self._fetch(key, asker)).reader()
         if pending := self._pending.get(key):
-            outcome = await asyncio.shield(pending)
-            if isinstance(outcome, OriginError):
-                raise OriginError(str(outcome), outcome.status)
-            if outcome is None:  # the viewer who was fetching it hung up
-                return await self.get(key, asker)
-            if suits(outcome, asker):
-                lookups["joined"] += 1
-                return outcome.reader()
-            return (await self._fetch(key, asker)).reader()
+            return await self._join(pending, key, asker)
         pending = self._pending[key] = asyncio.get_running_loop().create_future()
-        outcome = None
+        outcome: Answer | OriginError | None = None
         try:
             outcome = answer = await self._fetch(key, asker)
             return answer.reader()
@@ -90,6 +76,29 @@ class Upstream:
         finally:
             del self._pending[key]
             pending.set_result(outcome)
+
+    async def _join(
+        self, pending: asyncio.Future[Answer | OriginError | None], key: Key, asker: Asker
+    ) -> Reader:
+        """Waits for another viewer's fetch of the same bytes."""
+        until_s = time.monotonic() + self._timeout_s
+        outcome = await asyncio.shield(pending)
+        if isinstance(outcome, OriginError):
+            # That viewer's time may have run out well before this one's.
+            if (
+                outcome.status == 504
+                and (left_s := until_s - time.monotonic()) > _WORTH_ASKING * self._timeout_s
+            ):
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(left_s):
+                        return await self.get(key, asker)
+            raise OriginError(str(outcome), outcome.status)
+        if outcome is None:  # that viewer hung up
+            return await self.get(key, asker)
+        if suits(outcome, asker):
+            self._tally.cache_lookups["joined"] += 1
+            return outcome.reader()
+        return (await self._fetch(key, asker)).reader()
 
     async def open(self, locator: Locator, asker: Asker) -> Reader:
         """The locator's own bytes, after redirects. Raises OriginError for any other outcome."""
@@ -122,7 +131,7 @@ class Upstream:
     ) -> Reader:
         """A request that has nothing to do with the cache."""
         response = await self._request(method, url, asker, headers, body)
-        return Answer(url, response, freshness.Freshness(), self.cache, self._tally).reader()
+        return Answer(url, response, freshness.Freshness(), self.cache, self._tally, self._timeout_s).reader()
 
     async def _fetch(self, key: Key, asker: Asker) -> Answer:
         url, range_header, gzip = key
@@ -151,7 +160,7 @@ class Upstream:
         if "no-store" in asker.headers.get("Cache-Control", ""):
             judged = judged._replace(lifetime_s=0.0)
         self._tally.cache_lookups["revalidated" if unchanged else "miss"] += 1
-        answer = unchanged or Answer(url, response, judged, self.cache, self._tally)
+        answer = unchanged or Answer(url, response, judged, self.cache, self._tally, self._timeout_s)
         answer.freshness, answer.dated_s = judged, time.monotonic() - judged.age_s
         answer.variant = variant_of(asker, judged.varies_by) if judged.varies_by else ()
         if answer.kept and judged.lifetime_s > judged.age_s:
@@ -179,9 +188,7 @@ class Upstream:
         outcomes, began_s = self._tally.origin_requests, time.monotonic()
         try:
             target = URL(sendable(self.origins.url(place)), encoded=True)
-            response = await self._session.request(
-                method, target, headers=headers, data=body, allow_redirects=False
-            )
+            response = await self._transport.request(method, target, headers, body)
         except TimeoutError:
             outcomes["timeout"] += 1
             raise OriginError(f"the origin did not answer within {self._timeout_s:g} s", 504) from None
@@ -191,16 +198,6 @@ class Upstream:
         self._tally.origin_response_s.observe(time.monotonic() - began_s)
         outcomes[f"{min(max(response.status // 100, 2), 5)}xx"] += 1
         return response
-
-
-def _trust(settings: Settings) -> ssl.SSLContext:
-    context = ssl.create_default_context()
-    if authorities := settings.tls.origin_ca:
-        try:
-            context.load_verify_locations(authorities)
-        except OSError as error:
-            raise SteadycastError(f"tls.origin_ca: cannot use {authorities}: {error}") from None
-    return context
 
 
 def key_of(locator: Locator) -> Key:

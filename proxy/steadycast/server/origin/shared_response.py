@@ -39,11 +39,18 @@ class Budget(Protocol):
 
 class Answer:
     def __init__(
-        self, url: str, response: aiohttp.ClientResponse, freshness: Freshness, budget: Budget, tally: Tally
+        self,
+        url: str,
+        response: aiohttp.ClientResponse,
+        freshness: Freshness,
+        budget: Budget,
+        tally: Tally,
+        timeout_s: float,
     ) -> None:
         self._reserved_bytes = 0
         self._budget = budget
         self._tally = tally
+        self._timeout_s = timeout_s  # runs only while somebody waits for the next chunk
         self._response: aiohttp.ClientResponse | None = response
         self._pulling = asyncio.Lock()
         self._readers: set[Reader] = set()
@@ -105,7 +112,8 @@ class Answer:
 
     async def _pull(self, response: aiohttp.ClientResponse) -> None:
         try:
-            chunk, _ = await response.content.readchunk()  # `readany` would join, and so copy, them
+            async with asyncio.timeout(self._timeout_s):
+                chunk, _ = await response.content.readchunk()  # `readany` would join, and so copy, them
         except (aiohttp.ClientError, OSError) as error:
             error.__traceback__ = None  # aiohttp keeps the error, and this frame would keep the answer
             self._tally.origin_requests["broken"] += 1
