@@ -12,13 +12,14 @@ from functools import partial
 
 from steadycast.formats.cmcd import parse_cmcd
 from steadycast.formats.dash.mpd import parse_mpd
-from steadycast.formats.dash.rewrite import Layout, Steering, rewrite_mpd
+from steadycast.formats.dash.rewrite import rewrite_mpd
 from steadycast.formats.dash.sidx import with_index
-from steadycast.formats.limits import MAX_MPD_BYTES, MpdError
+from steadycast.formats.limits import MAX_MANIFEST_BYTES, ManifestError
 from steadycast.formats.mp4.boxes import make_box
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.formats.mp4.track import read_track
+from steadycast.formats.showing import Layout, SteeredSet
 from steadycast.formats.treatment import Treatment, judge_set
 from steadycast.testbed.filler import make_tiny_clip
 
@@ -61,7 +62,7 @@ def present(data):
 
     mpd = parse_mpd(data, URL)
     assert all(judge_set(one, lambda url: True).treatment is Treatment.SWITCH for one in mpd.sets)
-    steered = {one.key: Steering(route, one.representations) for one in mpd.sets}
+    steered = {one.key: SteeredSet(route, one.representations) for one in mpd.sets}
     assert rewrite_mpd(data, mpd, steered, Layout("http://proxy/title/manifest.mpd", route))
 
 
@@ -109,7 +110,7 @@ def refusing(data):
     def refuse():
         try:
             problem = parse_mpd(data, URL).sets[0].problem
-        except MpdError as error:
+        except ManifestError as error:
             problem = str(error)
         assert "limit" in problem or "entities" in problem, problem
 
@@ -154,7 +155,7 @@ def main():
 
     entities = "".join(f'<!ENTITY e{at + 1} "{f"&e{at};" * 10}">' for at in range(12))
     refusals = {
-        "Over the size limit": document(" " * MAX_MPD_BYTES),
+        "Over the size limit": document(" " * MAX_MANIFEST_BYTES),
         "100,000 elements deep": document("<a>" * 10**5 + "</a>" * 10**5),
         "Entities that would expand to 2 TB": f'<!DOCTYPE MPD [<!ENTITY e0 "ha">{entities}]>'.encode()
         + document("&e12;"),

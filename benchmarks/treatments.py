@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 
 from steadycast.formats.dash.mpd import parse_mpd
-from steadycast.formats.limits import MpdError
+from steadycast.formats.limits import ManifestError
 from steadycast.formats.treatment import Treatment, judge_set
 from tests.needs import DATA
 
@@ -20,7 +20,7 @@ def main():
     for path in paths:
         try:
             mpd = parse_mpd(path.read_bytes(), f"http://origin/{path.name}")
-        except MpdError as error:
+        except ManifestError as error:
             print(f"{path.name}: {error}", file=sys.stderr)
             refused += 1
             continue

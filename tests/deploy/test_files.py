@@ -12,7 +12,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from steadycast.server.config import fields, load_settings, variable_of
+from steadycast.server.process.config import fields, load_settings, variable_of
 from tests import needs
 from tests.deploy.programs import listening, read_yaml, reserved_port
 

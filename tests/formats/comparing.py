@@ -6,10 +6,11 @@ from fractions import Fraction
 from lxml import etree
 
 from steadycast.formats.caps import Caps
-from steadycast.formats.dash.addressing import Locator, Segments
 from steadycast.formats.dash.mpd import parse_mpd
-from steadycast.formats.dash.rewrite import Layout, Steering, rewrite_mpd
-from steadycast.formats.dash.timeline import regular
+from steadycast.formats.dash.rewrite import rewrite_mpd
+from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.showing import Layout, SteeredSet
+from steadycast.formats.timeline import regular
 from steadycast.formats.treatment import Treatment, judge_set
 from tests.formats.mpds import URL, on_origin
 
@@ -43,9 +44,9 @@ def rewritten(data, reachable=on_origin, strongest=Treatment.SWITCH, caps=None, 
             ranged = shown.segments is None or any(entry.byte_range for entry in shown.segments.listed)
             indexed = Segments(regular(1, 0, Fraction(2), 5), listed=(Locator(URL, (0, 1)),) * 5)
             behind = (*rungs[:-1], replace(shown, segments=shown.segments or indexed))
-            steered[one.key] = Steering(route("switch", reachable), behind, FOLDER if ranged else "")
+            steered[one.key] = SteeredSet(route("switch", reachable), behind, FOLDER if ranged else "")
         elif treatment is not Treatment.PASS:
-            steered[one.key] = Steering(route("hint", reachable))
+            steered[one.key] = SteeredSet(route("hint", reachable))
     refresh = route("refresh", reachable) if mpd.live and steered else None
     given = Layout(OWN_URL, route("plain", reachable), refresh, caps=caps, **layout)
     return rewrite_mpd(data, mpd, steered, given), steered

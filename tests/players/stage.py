@@ -10,7 +10,7 @@ from typing import NamedTuple
 import aiohttp
 
 from steadycast.server.app import Proxy
-from steadycast.server.running import running
+from steadycast.server.process.running import running
 from steadycast.server.settings import Settings
 from steadycast.testbed.origin import serve_origin
 

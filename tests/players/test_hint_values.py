@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from steadycast.server.handlers.hinted_segment import cap_kbps
-from steadycast.server.handlers.pacing import Pacer
+from steadycast.server.viewers.pacing import Pacer
 
 
 def ladder(audio_bps):

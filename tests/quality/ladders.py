@@ -11,8 +11,9 @@ from steadycast.errors import SteadycastError
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.table import Ladder, Row
+from steadycast.quality.measure.confinement import Runner
 from steadycast.quality.measure.ffmpeg import NoFfmpegError, find_ffmpeg
-from steadycast.quality.measure.vmaf import score_rendition
+from steadycast.quality.measure.vmaf import Clip, Picture, read_picture, score_every_frame
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
 from tests import needs
@@ -111,7 +112,12 @@ def real_media(**fields):
 @functools.cache
 def true_frames(rung):
     """VMAF of every frame against the source, scored as one whole file and not by segments."""
-    return score_rendition(ffmpeg(), real_title() / f"whole-{rung}.mp4", real_title() / "source.mkv")
+    runner = Runner(ffmpeg().path)
+    clip, source = (Clip(real_title() / name, trusted=True) for name in (f"whole-{rung}.mp4", "source.mkv"))
+    with tempfile.TemporaryDirectory() as name:
+        own, whole = (read_picture(runner, one, Path(name)) for one in (clip, source))
+        picture = Picture(whole.width, whole.height, own.frame_rate, own.frame_count)
+        return score_every_frame(runner, [clip], source, picture, Path(name), vmaf=True)[0]
 
 
 def true_quality(segment, rung):

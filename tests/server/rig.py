@@ -11,7 +11,7 @@ from aiohttp import web
 from yarl import URL
 
 from benchmarks.noise_title import make_files
-from steadycast.server.running import running
+from steadycast.server.process.running import running
 from steadycast.server.settings import Settings
 
 SIZES_BYTES = (20_000, 60_000, 150_000)

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from steadycast.server.running import running
+from steadycast.server.process.running import running
 from steadycast.testbed.proxy_process import run_proxy
 from tests.server.rig import client_session, origin_server, rigged, segment_urls, settings_for, until
 

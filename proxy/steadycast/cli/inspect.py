@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from steadycast.server.titles.inspection import SetReport
+    from steadycast.profile.inspection import SetReport
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
 
     It reads init segments too, as the proxy does. For a file it contacts no server.
     """
-    from steadycast.server.titles.inspection import inspect
+    from steadycast.profile.inspection import inspect
 
     parsed, reports = asyncio.run(inspect(mpd, extra_origin or ()))
     if as_json:
@@ -34,7 +34,7 @@ def command(
 
 
 def _as_json(report: "SetReport") -> dict[str, object]:
-    one = report.adaptation_set
+    one = report.media_set
     return {
         "period": one.period_id,
         "id": one.id,
@@ -58,7 +58,7 @@ def _as_json(report: "SetReport") -> dict[str, object]:
 
 
 def _as_text(report: "SetReport") -> list[str]:
-    one, verdict = report.adaptation_set, report.verdict
+    one, verdict = report.media_set, report.verdict
     lines = [f"period {one.period_id}, set {one.id} ({one.kind}): {verdict.treatment}", f"  {verdict.reason}"]
     if not report.confirmed:
         lines.append("  judged from the MPD alone: its init segments are not local files")

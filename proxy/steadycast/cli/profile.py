@@ -158,8 +158,8 @@ def _logs(pairs: list[str]) -> dict[str, Path]:
 
 
 def _keeper(mpd: str, output: Path | None, folder: Path | None, report: _Report) -> "Keeper":
+    from steadycast.profile.fetching import is_url
     from steadycast.profile.keeper import Keeper
-    from steadycast.profile.source import is_url
     from steadycast.quality.background.measure_settings import MeasureSettings
     from steadycast.quality.curves.store import Store
     from steadycast.quality.curves.table import table_path

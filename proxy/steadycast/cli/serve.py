@@ -14,7 +14,7 @@ import typer
 from steadycast.errors import SteadycastError
 
 if TYPE_CHECKING:
-    from steadycast.server.running import Running
+    from steadycast.server.process.running import Running
     from steadycast.server.settings import Settings
 
 _log = logging.getLogger("steadycast")
@@ -64,7 +64,7 @@ def command(
     Flags win over STEADYCAST_* variables, which win over the settings file. SIGINT or SIGTERM stops it once
     open responses have finished.
     """
-    from steadycast.server.config import Given, example_file, load_settings
+    from steadycast.server.process.config import Given, example_file, load_settings
 
     if list_settings:
         print(example_file(), end="")
@@ -115,7 +115,7 @@ async def _behind_link(
     """The proxy on a port of its own, and at `listen` a link to it whose rate follows the trace."""
     from steadycast.address import Address
     from steadycast.replay.traces.reader import read_trace
-    from steadycast.server.running import running
+    from steadycast.server.process.running import running
     from steadycast.testbed.link import shaped
 
     rates = read_trace(trace, unit=unit)
@@ -129,8 +129,8 @@ async def _behind_link(
 
 
 async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
-    from steadycast.server.running import running
-    from steadycast.server.runtime import loop_first
+    from steadycast.server.process.running import running
+    from steadycast.server.process.runtime import loop_first
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 

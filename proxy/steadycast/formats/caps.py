@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from steadycast.formats.dash.mpd import Representation
 from steadycast.formats.mp4.track import IN_BAND
+from steadycast.formats.presentation import Representation
 
 _H264 = re.compile(r"avc[13]\.([0-9a-fA-F]{6})")
 

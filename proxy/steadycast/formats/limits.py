@@ -2,7 +2,7 @@
 
 from steadycast.errors import SteadycastError
 
-MAX_MPD_BYTES = 16 * 2**20  # a day of live timeline with no repeats, in ten sets, is about 10 MB
+MAX_MANIFEST_BYTES = 16 * 2**20  # a day of live timeline with no repeats, in ten sets, is about 10 MB
 MAX_MPD_DEPTH = 32  # the schema's own elements nest 8 deep
 MAX_EXPANDED_BYTES = 128 * 2**20  # the largest MPD, all of it SegmentURLs under a long BaseURL, fits
 MAX_REPRESENTATIONS = 50_000  # a day of five-minute periods with twenty each is under 6,000
@@ -13,8 +13,8 @@ MAX_MDAT_BYTES = 2**30  # ten seconds of 8K are about 100 MB
 MAX_FRAGMENT_SAMPLES = 100_000  # 14 minutes at 120 frames a second
 
 
-class MpdError(SteadycastError):
-    """An MPD, or a part of one, cannot be understood."""
+class ManifestError(SteadycastError):
+    """A manifest, or a part of one, cannot be understood."""
 
 
 class Mp4Error(SteadycastError):

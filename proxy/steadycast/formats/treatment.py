@@ -1,14 +1,20 @@
-"""Decides how an adaptation set can be steered: first from the MPD, then from its init segments."""
+"""Decides how a set can be steered: first from its manifest, then from its init segments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from fractions import Fraction
 
-from steadycast.formats.dash.mpd import AdaptationSet, Reachable, Representation
-from steadycast.formats.dash.timeline import Timeline
 from steadycast.formats.limits import MAX_RUNGS
 from steadycast.formats.mp4.track import FAMILIES, HDR_TRANSFERS, Track
+from steadycast.formats.presentation import (
+    MediaSet,
+    Reachable,
+    Representation,
+    position_in,
+    start_s,
+    timeline_of,
+)
 from steadycast.formats.urls import host_of
 
 # Rungs with different timescales round the same instant differently. No frame is this short.
@@ -45,12 +51,12 @@ def _hint(cause: str, reason: str) -> Verdict:
     return Verdict(Treatment.HINT, cause, reason)
 
 
-def judge_set(one: AdaptationSet, reachable: Reachable) -> Verdict:
+def judge_set(one: MediaSet, reachable: Reachable) -> Verdict:
     """The best treatment that the MPD allows. Segment indexes that are not read yet count as aligned."""
     return _unsteerable(one, reachable) or _unswitchable(one) or SWITCHABLE
 
 
-def _unsteerable(one: AdaptationSet, reachable: Reachable) -> Verdict | None:
+def _unsteerable(one: MediaSet, reachable: Reachable) -> Verdict | None:
     rungs = one.representations
     if one.kind != "video":
         return _pass("not_video", f"{one.kind} is passed through, and counts as load")
@@ -83,7 +89,7 @@ def urls_of(rung: Representation) -> set[str]:
     return urls
 
 
-def _unswitchable(one: AdaptationSet) -> Verdict | None:
+def _unswitchable(one: MediaSet) -> Verdict | None:
     rungs = one.representations
     if one.encrypted:
         return _hint("encrypted", "encrypted samples cannot be rewritten")
@@ -142,25 +148,8 @@ def judge_tracks(tracks: Sequence[Track]) -> Verdict:
     return SWITCHABLE
 
 
-def _timeline(rung: Representation) -> Timeline:
-    assert rung.segments, "only for a rung whose segments are known"
-    return rung.segments.timeline
-
-
-def start_s(rung: Representation, position: int) -> Fraction:
-    """When a segment starts, counted from the start of its period."""
-    timeline = _timeline(rung)
-    return Fraction(timeline.start(position), timeline.timescale) - rung.offset_s
-
-
-def position_in(rung: Representation, time_s: Fraction) -> int:
-    """The rung's segment that starts nearest to a time in the period."""
-    timeline = _timeline(rung)
-    return timeline.nearest((time_s + rung.offset_s) * timeline.timescale)
-
-
 def _aligned(top: Representation, rung: Representation) -> bool:
-    ours, theirs = _timeline(top), _timeline(rung)
+    ours, theirs = timeline_of(top), timeline_of(rung)
     if ours == theirs and top.offset_s == rung.offset_s:
         return True
     # Live rungs may be a segment ahead of each other at either end.

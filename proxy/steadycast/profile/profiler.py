@@ -10,8 +10,9 @@ from typing import Protocol
 
 from steadycast.errors import SteadycastError
 from steadycast.profile.draft import Draft
+from steadycast.profile.fetching import MissingError
 from steadycast.profile.keeper import Keeper
-from steadycast.profile.source import MissingError, Presentation, VideoSet
+from steadycast.profile.source import Presentation, VideoSet
 from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.prior import prior_quality
 from steadycast.quality.curves.table import Ladder, Table, TableError

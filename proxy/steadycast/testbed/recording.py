@@ -12,12 +12,13 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.dash.addressing import Locator
-from steadycast.formats.dash.mpd import Representation, parse_mpd
+from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.boxes import boxes, need, version_and_flags
 from steadycast.formats.mp4.fragment import Conversion, convert_fragment
 from steadycast.formats.mp4.track import read_track
+from steadycast.formats.presentation import Representation
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.table import Ladder, Row, Table, table_path, write_table
 from steadycast.quality.measure.confinement import Runner

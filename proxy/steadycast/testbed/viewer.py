@@ -15,8 +15,9 @@ import http_sf
 from yarl import URL
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.dash.addressing import Locator
-from steadycast.formats.dash.mpd import Representation, parse_mpd
+from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import Representation
 from steadycast.testbed.viewing import Download, Playback, Stall
 
 _ATTEMPTS = 4  # dash.js gives a segment as many

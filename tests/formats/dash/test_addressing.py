@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from steadycast.formats.dash.addressing import Locator
 from steadycast.formats.dash.mpd import parse_mpd
-from steadycast.formats.treatment import position_in, start_s
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import position_in, start_s
 from steadycast.formats.urls import resolve
 from tests.formats.mpds import TEMPLATE, URL, first_set, mpd, on_origin, period, rung, timed, video
 

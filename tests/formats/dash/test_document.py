@@ -11,7 +11,7 @@ from lxml import etree
 from steadycast.formats import limits
 from steadycast.formats.dash.document import looks_like_mpd, parse_document
 from steadycast.formats.dash.mpd import parse_mpd
-from steadycast.formats.limits import MpdError
+from steadycast.formats.limits import ManifestError
 from steadycast.formats.treatment import judge_set
 from tests.formats.comparing import OWN_URL, rewritten
 from tests.formats.mpds import TEMPLATE, URL, first_set, mpd, on_origin, period, rung, timed, video
@@ -60,7 +60,7 @@ def inherited_by_many(shared, own=""):
 
 
 REFUSALS = {
-    "size": (lambda: mpd(" " * limits.MAX_MPD_BYTES), "larger than the limit of 16 MiB"),
+    "size": (lambda: mpd(" " * limits.MAX_MANIFEST_BYTES), "larger than the limit of 16 MiB"),
     "depth": (lambda: mpd("<a>" * 32 + "</a>" * 32), "deeper than the limit of 32"),
     "great-depth": (lambda: mpd("<a>" * 10**5 + "</a>" * 10**5), "deeper than the limit of 32"),
     "laughs": (lambda: laughs(mpd("&e12;")), "entities, which are never expanded"),
@@ -91,7 +91,7 @@ REFUSALS = {
 @pytest.mark.parametrize("name", REFUSALS)
 def test_a_refusal_names_its_cause(name):
     make, message = REFUSALS[name]
-    with pytest.raises(MpdError, match=message):
+    with pytest.raises(ManifestError, match=message):
         parse_mpd(make(), URL)
 
 
@@ -158,7 +158,7 @@ def test_an_mpd_with_any_values_is_refused_or_rewritten_into_one_that_can_be_rea
     data = etree.tostring(root)
     try:
         sets = parse_mpd(data, URL, on_origin).sets
-    except MpdError as error:
+    except ManifestError as error:
         assert "line" in str(error) or "Period" in str(error)
         return
     assert all(judge_set(one, on_origin).reason for one in sets)
@@ -172,5 +172,5 @@ def test_an_mpd_with_any_values_is_refused_or_rewritten_into_one_that_can_be_rea
 def test_damaged_bytes_are_refused_or_read_and_never_crash(at, removed, added):
     data = _EVERYTHING[:at] + added + _EVERYTHING[at + removed :]
     assert looks_like_mpd(data) or at < len("<MPD ")
-    with contextlib.suppress(MpdError):
+    with contextlib.suppress(ManifestError):
         assert len(parse_mpd(data, URL).sets) <= 4

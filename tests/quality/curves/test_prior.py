@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from steadycast.quality.curves.curve import Rung, Source
-from steadycast.quality.curves.prior import PriorCurves, prior_quality
+from steadycast.quality.curves.curve import Rung
+from steadycast.quality.curves.prior import prior_quality
 from steadycast.replay.title_reader import read_titles
 from tests import needs
-from tests.quality.ladders import RUNGS, SIZES
+from tests.quality.ladders import RUNGS
 
 
 def test_quality_grows_with_bitrate_picture_size_and_a_newer_codec():
@@ -20,14 +20,6 @@ def test_quality_grows_with_bitrate_picture_size_and_a_newer_codec():
 def test_rungs_without_a_picture_size_still_get_a_rising_curve():
     quality = prior_quality([Rung(rung.id, rung.bitrate_bps) for rung in RUNGS])
     assert np.diff(quality).min() > 3
-
-
-def test_prior_curves_follow_durations_and_end_with_the_title():
-    curves = PriorCurves(RUNGS[::-1], lambda segment: 1.0 if segment == 2 else 2.0, 3)
-    assert (curves.curve(0).size_bytes, curves.curve(0).source) == (SIZES, Source.PRIOR)
-    assert curves.curve(2).size_bytes[0] == SIZES[0] / 2
-    assert curves.curve(3) is None
-    assert PriorCurves(RUNGS, 2.0).curve(10**12) is not None
 
 
 def test_the_prior_is_near_the_mean_of_public_titles_that_it_was_not_fitted_on():

@@ -7,7 +7,7 @@ import pytest
 from aiohttp import web
 
 from benchmarks.noise_title import switched
-from steadycast.server.handlers import switched_segment
+from steadycast.server.handlers.steps import resumes
 from tests.server.rig import SEGMENTS, rigged, until
 
 
@@ -64,7 +64,7 @@ async def test_a_retry_gets_the_same_rung_but_a_seek_back_is_chosen_afresh(rig):
 
 
 async def test_a_retry_after_a_timeout_may_get_a_smaller_rung_but_no_larger_one(rig, monkeypatch):
-    monkeypatch.setattr(switched_segment, "_TIMED_OUT_S", 0)
+    monkeypatch.setattr(resumes, "_TIMED_OUT_S", 0)
     rungs = iter([1, 2, 0])
     rig.force(lambda: next(rungs))
     url = await rig.join()

@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from steadycast.formats.cmcd import Cmcd, parse_cmcd
-from steadycast.server.app import Proxy
+from steadycast.server.dispatch import Dispatcher
 from steadycast.server.http import repeats
 from tests.server.rig import rigged, until
 
@@ -79,13 +79,13 @@ async def test_a_request_with_other_headers_never_inherits_the_last_ones(rig):
 
 
 async def test_each_repeat_has_its_own_cmcd_headers(rig, parsed, monkeypatch):
-    heard, dispatch = [], Proxy._dispatch
+    heard, dispatch = [], Dispatcher.dispatch
 
     def spy(self, exchange):
         heard.append(parse_cmcd(exchange.cmcd()))
         return dispatch(self, exchange)
 
-    monkeypatch.setattr(Proxy, "_dispatch", spy)
+    monkeypatch.setattr(Dispatcher, "dispatch", spy)
     said = [
         ("CMCD-Request: bl=1000\r\n", Cmcd(1)),
         ("CMCD-Request: bl=2000\r\n", Cmcd(2)),

@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import pairwise
 from math import isfinite
 
-from steadycast.formats.dash.addressing import Locator, Segments
-from steadycast.formats.dash.mpd import Representation
-from steadycast.formats.dash.timeline import from_durations
 from steadycast.formats.limits import Mp4Error
+from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.presentation import Representation
+from steadycast.formats.timeline import from_durations
 
 # Element IDs, from RFC 9559 section 5.
 _SEGMENT, _INFO, _TIMESTAMP_SCALE, _DURATION = 0x18538067, 0x1549A966, 0x2AD7B1, 0x4489

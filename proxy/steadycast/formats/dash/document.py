@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from lxml import etree
 
-from steadycast.formats.limits import MAX_MPD_BYTES, MAX_MPD_DEPTH, MpdError
+from steadycast.formats.limits import MAX_MANIFEST_BYTES, MAX_MPD_DEPTH, ManifestError
 
 Element: TypeAlias = etree._Element
 XLINK_HREF = "{http://www.w3.org/1999/xlink}href"
@@ -56,12 +56,12 @@ def looks_like_mpd(start: bytes) -> bool | None:
 
 def parse_document(data: bytes) -> Element:
     """The MPD element. No entity is expanded, and nothing outside the document is read."""
-    if len(data) > MAX_MPD_BYTES:
-        raise MpdError(f"the MPD is larger than the limit of {MAX_MPD_BYTES // 2**20} MiB")
+    if len(data) > MAX_MANIFEST_BYTES:
+        raise ManifestError(f"the MPD is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
     if not data.strip():
-        raise MpdError("the MPD is empty")
+        raise ManifestError("the MPD is empty")
     if b"#EXTM3U" in data[:10]:
-        raise MpdError("this is an HLS playlist, not a DASH MPD")
+        raise ManifestError("this is an HLS playlist, not a DASH MPD")
     try:
         # Origins that transcode an MPD often leave its declaration as it was; the bytes are right.
         is_utf8 = data.startswith(codecs.BOM_UTF8) or _CLAIMS_WIDE.match(data)
@@ -74,15 +74,17 @@ def parse_document(data: bytes) -> Element:
     except (etree.XMLSyntaxError, UnicodeError) as error:
         # The parser's own guards come first where they trip, but name settings that nobody here has.
         if b"<!ENTITY" in data or "Excessive depth" in str(error):
-            raise MpdError(_NO_ENTITIES if b"<!ENTITY" in data else _TOO_DEEP) from None
-        raise MpdError(f"the MPD is not well-formed XML: {str(error).partition(' (<string>')[0]}") from None
+            raise ManifestError(_NO_ENTITIES if b"<!ENTITY" in data else _TOO_DEEP) from None
+        raise ManifestError(
+            f"the MPD is not well-formed XML: {str(error).partition(' (<string>')[0]}"
+        ) from None
     dtd = root.getroottree().docinfo.internalDTD
     if dtd is not None and any(True for _ in dtd.iterentities()):  # type: ignore[union-attr]
-        raise MpdError(_NO_ENTITIES)
+        raise ManifestError(_NO_ENTITIES)
     if name_of(root) != "MPD":
-        raise MpdError(f"this is not an MPD: its root element is {name_of(root)}")
+        raise ManifestError(f"this is not an MPD: its root element is {name_of(root)}")
     if root.xpath("boolean(" + "/*" * (MAX_MPD_DEPTH + 1) + ")"):
-        raise MpdError(_TOO_DEEP)
+        raise ManifestError(_TOO_DEEP)
     return root
 
 
@@ -132,11 +134,11 @@ class Inherited:
             return match
         raise self.error(attribute, f"is not {kind}")
 
-    def error(self, attribute: str, problem: str) -> MpdError:
+    def error(self, attribute: str, problem: str) -> ManifestError:
         owner = self.owner(attribute)
         element = self.elements[0] if owner is None else owner
         value = "" if owner is None else f" ({self.text(attribute)[:60]!r})"
-        return MpdError(f"line {element.sourceline}: {name_of(element)}@{attribute} {problem}{value}")
+        return ManifestError(f"line {element.sourceline}: {name_of(element)}@{attribute} {problem}{value}")
 
     def integer(self, attribute: str, default: int, least: int = 0) -> int:
         if not (match := self._match(attribute, _INTEGER, "a whole number")):

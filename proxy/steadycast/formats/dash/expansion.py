@@ -7,7 +7,7 @@ otherwise cost the product of two large numbers.
 from typing import NamedTuple
 
 from steadycast.formats.dash.document import ADDRESSING, Element, children, name_of, tag_beside, text_of
-from steadycast.formats.limits import MAX_EXPANDED_BYTES, MAX_REPRESENTATIONS, MpdError
+from steadycast.formats.limits import MAX_EXPANDED_BYTES, MAX_REPRESENTATIONS, ManifestError
 
 _ENTRY_BYTES = 64  # what an element counts as, whatever its text: each takes a few microseconds
 
@@ -34,10 +34,12 @@ def check_expansion(root: Element) -> None:
             representations += 1
             size_bytes += scope.own_bytes + scope.urls * scope.base_bytes
         if representations > MAX_REPRESENTATIONS:
-            raise MpdError(f"the MPD has more than the limit of {MAX_REPRESENTATIONS:,} Representations")
+            raise ManifestError(f"the MPD has more than the limit of {MAX_REPRESENTATIONS:,} Representations")
         if size_bytes > MAX_EXPANDED_BYTES:
             limit = f"{MAX_EXPANDED_BYTES // 2**20} MiB"
-            raise MpdError(f"with all that it inherits written out, the MPD is over the limit of {limit}")
+            raise ManifestError(
+                f"with all that it inherits written out, the MPD is over the limit of {limit}"
+            )
         for inner in children(element, below[0]) if below else ():
             visit(inner, scope, below[1:])
 

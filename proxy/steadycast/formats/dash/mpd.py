@@ -1,18 +1,11 @@
-"""An MPD as values: periods, adaptation sets and Representations, with inheritance and URLs resolved."""
+"""Reads an MPD into a `Manifest`, with inheritance and URLs resolved."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from math import ceil
 
-from steadycast.formats.dash.addressing import (
-    Locator,
-    Segments,
-    bind_template,
-    fill_template,
-    read_byte_range,
-)
+from steadycast.formats.dash.addressing import TemplateSegments, bind_template, fill_template, read_byte_range
 from steadycast.formats.dash.document import (
     ADDRESSING,
     XLINK_HREF,
@@ -25,11 +18,12 @@ from steadycast.formats.dash.document import (
     text_of,
 )
 from steadycast.formats.dash.expansion import check_expansion
-from steadycast.formats.dash.timeline import Timeline, read_timeline, regular
-from steadycast.formats.limits import MpdError
+from steadycast.formats.dash.segment_timeline import read_timeline
+from steadycast.formats.limits import ManifestError
+from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.presentation import Manifest, MediaSet, Reachable, Representation
+from steadycast.formats.timeline import Timeline, regular
 from steadycast.formats.urls import resolve
-
-Reachable = Callable[[str], bool]
 
 _VIDEO_CODECS = ("avc", "hev", "hvc", "vp8", "vp9", "vp0", "av01", "dvh", "dva", "dav1", "vvc", "vvi", "mp4v")
 _TEXT_CODECS = ("stpp", "wvtt")
@@ -38,59 +32,10 @@ _TRICK_MODE = "http://dashif.org/guidelines/trickmode"
 _TRANSFER = "urn:mpeg:mpegB:cicp:TransferCharacteristics"
 
 
-@dataclass(frozen=True)
-class Representation:
-    at: int  # its place among the set's Representation elements
-    id: str
-    bandwidth_bps: int
-    width: int
-    height: int
-    codecs: str
-    mime_type: str
-    base_url: str
-    transfer: str = ""  # the CICP transfer characteristics, where the MPD states them
-    start_with_sap: int = 0
-    dependent: bool = False  # an enhancement layer or a trick-play rendition, not a rung of its own
-    offset_s: Fraction = Fraction(0)  # @presentationTimeOffset
-    init: Locator | None = None
-    segments: Segments | None = None  # None until `index` is read, or if there is no segment index at all
-    index: Locator | None = None  # where a SegmentBase keeps its sidx
-
-
-@dataclass(frozen=True)
-class AdaptationSet:
-    period_at: int
-    at: int  # its place among the period's AdaptationSet elements
-    period_id: str  # Period@id, else its start in a live MPD, else its place
-    id: str  # AdaptationSet@id, else its place
-    kind: str  # video, audio, text, image or other
-    representations: tuple[Representation, ...] = ()  # lowest bandwidth first
-    encrypted: bool = False
-    trick_mode: bool = False
-    roles: frozenset[str] = frozenset()  # other than main
-    layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
-    unaligned: bool = False  # the MPD says outright that segments are not aligned
-    fixed_addressing: bool = False  # live, or inherited from the period: it cannot be replaced by a template
-    problem: str = ""  # why the set could not be read
-
-    @property
-    def key(self) -> str:
-        """Names the set within its MPD, also across refreshes."""
-        return f"{self.period_id}/{self.id}"
-
-
-@dataclass(frozen=True)
-class Mpd:
-    url: str
-    live: bool
-    update_period_s: float  # 0 if it is never refreshed
-    sets: tuple[AdaptationSet, ...]  # of all periods, in the document's order
-
-
-def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) -> Mpd:
+def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) -> Manifest:
     """Reads an MPD fetched from `url`. Of several BaseURLs the first `reachable` one is used.
 
-    Raises MpdError only for the document as a whole. A set that cannot be read has a `problem`.
+    Raises ManifestError only for the document as a whole. A set that cannot be read has a `problem`.
     """
     root = parse_document(data)
     check_expansion(root)
@@ -98,8 +43,8 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
     base_url = base_of(root, url, reachable)
     periods = children(root, "Period")
     if not periods:
-        raise MpdError("the MPD has no Period")
-    sets: list[AdaptationSet] = []
+        raise ManifestError("the MPD has no Period")
+    sets: list[MediaSet] = []
     period_ids: set[str] = set()
     for at, (period, duration_s) in enumerate(zip(periods, _durations_s(root, periods), strict=True)):
         period_id = _unique(period.get("id") or (live and period.get("start")) or str(at), at, period_ids)
@@ -108,10 +53,10 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
         set_ids: set[str] = set()
         for set_at, element in enumerate(children(period, "AdaptationSet")):
             set_id = _unique(element.get("id") or str(set_at), set_at, set_ids)
-            named = AdaptationSet(at, set_at, period_id, set_id, _kind(element), fixed_addressing=fixed)
+            named = MediaSet(at, set_at, period_id, set_id, _kind(element), fixed_addressing=fixed)
             sets.append(reader.read(element, named))
     update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
-    return Mpd(url, live, float(update_period_s or 0), tuple(sets))
+    return Manifest(url, live, float(update_period_s or 0), tuple(sets))
 
 
 def base_of(element: Element, inherited: str, reachable: Reachable) -> str:
@@ -173,7 +118,7 @@ class _PeriodReader:
         # Representations share an inherited SegmentTimeline, which is read once.
         self._timelines: dict[tuple[Element, int, Fraction | None], Timeline] = {}
 
-    def read(self, element: Element, named: AdaptationSet) -> AdaptationSet:
+    def read(self, element: Element, named: MediaSet) -> MediaSet:
         if element.get(XLINK_HREF):
             return replace(named, problem="the set is a remote element (XLink)")
         elements = children(element, "Representation")
@@ -184,7 +129,7 @@ class _PeriodReader:
                 self._representation(at, Inherited(one, element), base_url, properties, inherited)
                 for at, one in enumerate(elements)
             ]
-        except MpdError as error:
+        except ManifestError as error:
             return replace(named, problem=str(error))
         ids = [one.id for one in representations]
         alignment = {element.get("segmentAlignment"), element.get("subsegmentAlignment")}
@@ -231,7 +176,7 @@ class _PeriodReader:
 
     def _addressed(self, one: Representation, name: str, addressing: Inherited) -> Representation:
         if addressing.owner(XLINK_HREF) is not None:
-            raise MpdError(f"{name} is a remote element (XLink)")
+            raise ManifestError(f"{name} is a remote element (XLink)")
         timescale = addressing.integer("timescale", 1, least=1)
         offset = addressing.integer("presentationTimeOffset", 0)
         one = replace(one, offset_s=Fraction(offset, timescale), init=_init(one, addressing))
@@ -252,7 +197,7 @@ class _PeriodReader:
         end_number = addressing.integer("endNumber", -1)
         stated = max(end_number - start_number + 1, 0) if end_number >= 0 else None
         timeline = self._timeline(addressing, timescale, offset, stated)
-        return replace(one, segments=Segments(timeline, start_number, template))
+        return replace(one, segments=TemplateSegments(timeline, start_number, template))
 
     def _timeline(self, addressing: Inherited, timescale: int, offset: int, count: int | None) -> Timeline:
         span = None if self._duration_s is None else self._duration_s * timescale

@@ -4,17 +4,15 @@ Each reference is resolved twice: against the origin's base, for what it means, 
 the player will have, for where it would lead. It is rewritten only if the two disagree.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import NamedTuple
 
 from steadycast.formats.dash.document import XLINK_HREF, Element, child, children, name_of, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text
 from steadycast.formats.dash.mpd import addressing_in, addressing_of, base_of
+from steadycast.formats.showing import Route
 from steadycast.formats.urls import resolve
-
-# The URL at which a player gets an origin's URL through the proxy, or None if it cannot.
-Route = Callable[[str], str | None]
 
 _TEMPLATE_URLS = ("media", "initialization", "index", "bitstreamSwitching")
 _URL_ATTRIBUTES = (*_TEMPLATE_URLS, "sourceURL")

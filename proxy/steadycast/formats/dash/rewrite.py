@@ -1,15 +1,16 @@
 """Writes the MPD that a viewer gets. Whatever steering does not need changed stays as it was."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 from lxml import etree
 
 from steadycast.formats.caps import Caps, covering_codecs
 from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text, twin
-from steadycast.formats.dash.mpd import Mpd, Representation, addressing_in
-from steadycast.formats.dash.rerouting import Bases, Rerouter, Route
+from steadycast.formats.dash.mpd import addressing_in
+from steadycast.formats.dash.rerouting import Bases, Rerouter
+from steadycast.formats.presentation import Manifest, Representation
+from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, Layout, SteeredSet
 from steadycast.formats.urls import resolve
 
 _ON_DEMAND = "urn:mpeg:dash:profile:isoff-on-demand:2011"
@@ -19,36 +20,11 @@ _CMCD_SCHEME = "urn:mpeg:dash:cta-5004:2023"
 # namespaces. dash.js goes by the name alone, so this turns its reports on and leaves the MPD valid.
 _REPORTING_NAMESPACE = "urn:steadycast:client-data-reporting"
 
-INIT_NAME = "init.mp4"
-SEGMENT_SUFFIX = ".m4s"
 
-
-@dataclass(frozen=True)
-class Steering:
-    """How one adaptation set is to be shown."""
-
-    route: Route
-    behind: tuple[Representation, ...] = ()  # for switch: the rungs that may be sent; the last is shown
-    # For a switched set of byte ranges, whose sizes differ by rung: the folder in which the proxy offers
-    # INIT_NAME, and each segment under its time and SEGMENT_SUFFIX.
-    folder: str = ""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where the player finds things."""
-
-    own_url: str  # at which it asked for the MPD
-    route: Route
-    refresh: Route | None = None  # for a live MPD, if the viewer is to be known again when it refreshes
-    query: str = ""  # of the MPD's URL at the origin, with its question mark
-    caps: Caps = field(default_factory=Caps)
-    ask_for_cmcd: bool = True
-    fallback: tuple[str, str] | None = None  # a URL prefix, and the one to try when that fails
-
-
-def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: Layout) -> bytes | None:
-    """The new MPD in UTF-8, or None if the old one will do. `steered` is by `AdaptationSet.key`."""
+def rewrite_mpd(
+    data: bytes, mpd: Manifest, steered: Mapping[str, SteeredSet], layout: Layout
+) -> bytes | None:
+    """The new MPD in UTF-8, or None if the old one will do. `steered` is by `MediaSet.key`."""
     root = parse_document(data)
     periods = [children(period, "AdaptationSet") for period in children(root, "Period")]
     elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
@@ -69,7 +45,9 @@ def rewrite_mpd(data: bytes, mpd: Mpd, steered: Mapping[str, Steering], layout: 
     return etree.tostring(root.getroottree(), xml_declaration=True, encoding="utf-8")
 
 
-def _thin_out(mpd: Mpd, elements: Mapping[str, Element], steered: Mapping[str, Steering], caps: Caps) -> bool:
+def _thin_out(
+    mpd: Manifest, elements: Mapping[str, Element], steered: Mapping[str, SteeredSet], caps: Caps
+) -> bool:
     """Removes what the viewer is not to see. Returns whether the caps removed anything."""
     videos = [one for one in mpd.sets if one.kind == "video" and one.representations]
     fitting = {one.key for one in videos if any(map(caps.admit, one.representations))}
@@ -103,7 +81,7 @@ def _only(element: Element, kept: list[Representation]) -> None:
             element.set(attribute, str(most))
 
 
-def _show_one(element: Element, steering: Steering) -> None:
+def _show_one(element: Element, steering: SteeredSet) -> None:
     _only(element, [steering.behind[-1]])
     representation = children(element, "Representation")[0]
     for holder in (element, representation):
@@ -114,7 +92,7 @@ def _show_one(element: Element, steering: Steering) -> None:
                 addressing.attrib.pop("indexRange", "")  # a switched segment has no sidx
 
 
-def _offer_as_files(root: Element, element: Element, steering: Steering) -> None:
+def _offer_as_files(root: Element, element: Element, steering: SteeredSet) -> None:
     shown, representation = steering.behind[-1], children(element, "Representation")[0]
     assert shown.segments, "the index is read before a set is switched"
     timeline = shown.segments.timeline
@@ -138,7 +116,7 @@ def _offer_as_files(root: Element, element: Element, steering: Steering) -> None
             holder.set("profiles", profiles.replace(_ON_DEMAND, _MAIN))
 
 
-def _relocate(root: Element, mpd: Mpd, layout: Layout, steered: bool) -> bool:
+def _relocate(root: Element, mpd: Manifest, layout: Layout, steered: bool) -> bool:
     """Keeps refreshes of the MPD coming to the proxy. Returns whether anything changed."""
     # A patch is written against the origin's MPD, and a steering server names the origin's BaseURLs.
     astray = children(root, "PatchLocation") + children(root, "ContentSteering")

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from steadycast.formats.dash.addressing import Locator, Segments
-from steadycast.formats.dash.mpd import Representation
-from steadycast.formats.dash.timeline import from_durations
 from steadycast.formats.limits import Mp4Error
+from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.mp4.boxes import need, unpack, version_and_flags
+from steadycast.formats.presentation import Representation
+from steadycast.formats.timeline import from_durations
 
 
 def with_index(representation: Representation, data: bytes) -> Representation:

@@ -6,10 +6,10 @@ coding, which falls as a power of the bits for each pixel, and scaling up to the
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from steadycast.quality.curves.curve import Curve, Rung, Source
+from steadycast.quality.curves.curve import Rung
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,6 @@ _REFERENCE_DENSITY = 50.0  # bit/s ÷ pixels^0.75: 2.7 Mbit/s at 1080p
 # What a bit is worth against H.264. These are common rules of thumb, not fitted: the public tables are H.264.
 _CODEC_GAIN = {"hev1": 1.5, "hvc1": 1.5, "dvhe": 1.5, "dvh1": 1.5, "vp09": 1.4, "vp9": 1.4, "av01": 1.9}
 _CODEC_GAIN |= {"vvc1": 2.2, "vvi1": 2.2, "vp8": 0.9, "vp08": 0.9, "mp4v": 0.6}
-_CACHED_CURVES = 4096  # of distinct durations; a live timeline can have any number
 
 
 def pixels(rung: Rung) -> float:
@@ -57,33 +56,3 @@ def prior_loss(rungs: Sequence[Rung], shape: PriorShape | None = None) -> tuple[
 def prior_quality(rungs: Sequence[Rung], shape: PriorShape | None = None) -> tuple[float, ...]:
     """VMAF for each rung, at the picture size of the largest."""
     return tuple(100 * math.exp(-loss) for loss in prior_loss(rungs, shape))
-
-
-class PriorCurves:
-    """A ladder of which only the MPD is known, as `Curves`. `segment_count` is None for a live one."""
-
-    version = 0
-
-    def __init__(
-        self,
-        rungs: Sequence[Rung],
-        duration_s: float | Callable[[int], float],
-        segment_count: int | None = None,
-    ) -> None:
-        self.rungs = tuple(sorted(rungs, key=lambda rung: rung.bitrate_bps))
-        self.segment_count = segment_count
-        self._duration_s = duration_s
-        self._quality = prior_quality(self.rungs)
-        self._by_duration: dict[float, Curve] = {}
-
-    def curve(self, segment: int) -> Curve | None:
-        if segment < 0 or (self.segment_count is not None and segment >= self.segment_count):
-            return None
-        duration_s = self._duration_s(segment) if callable(self._duration_s) else self._duration_s
-        curve = self._by_duration.get(duration_s)
-        if curve is None:
-            if len(self._by_duration) >= _CACHED_CURVES:
-                self._by_duration.clear()
-            sizes = tuple(rung.bitrate_bps * duration_s / 8 for rung in self.rungs)
-            curve = self._by_duration[duration_s] = Curve(duration_s, sizes, self._quality, Source.PRIOR)
-        return curve

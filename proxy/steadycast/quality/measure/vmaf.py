@@ -2,14 +2,12 @@
 
 import csv
 import re
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
 from steadycast.quality.measure.confinement import Cause, MeasureError, Runner
-from steadycast.quality.measure.ffmpeg import Ffmpeg, NoFfmpegError
 
 _QUIET = ("-nostdin", "-v", "error", "-xerror", "-y", "-filter_complex_threads", "1")
 _DECODERS = "h264,hevc,vp8,vp9,libvpx,libvpx-vp9,av1,libdav1d,libaom-av1,vvc,mpeg4,aac,ac3,eac3,opus,mp3"
@@ -129,27 +127,6 @@ def score_frames(
     if len(scores) != count * len(frames):
         raise MeasureError(Cause.DECODE, "a rung, or the reference, has fewer frames than the top rung")
     return [scores[i * len(frames) : (i + 1) * len(frames)] for i in range(count)]
-
-
-def score_rendition(
-    ffmpeg: Ffmpeg, rendition: Path, source: Path, size: tuple[int, int] | None = None
-) -> list[float]:
-    """The true VMAF of every frame of one local file against another, in display order.
-
-    Both are scaled to `size`, which should be the top rung's, and is the source's by default.
-    """
-    if not ffmpeg.has_vmaf:
-        raise NoFfmpegError(f"{ffmpeg.path} has no libvmaf, which exact scores need")
-    runner = Runner(ffmpeg.path)
-    clip, reference = Clip(rendition, trusted=True), Clip(source, trusted=True)
-    with tempfile.TemporaryDirectory(prefix="steadycast-") as name:
-        folder = Path(name)
-        own = read_picture(runner, clip, folder)
-        if size is None:
-            whole = read_picture(runner, reference, folder)
-            size = whole.width, whole.height
-        picture = Picture(*size, own.frame_rate, own.frame_count)
-        return score_every_frame(runner, [clip], reference, picture, folder, vmaf=True)[0]
 
 
 def _fit(picture: Picture) -> str:

@@ -4,52 +4,66 @@ import time
 
 from steadycast.control import Decision, Mode
 from steadycast.formats.cmcd import cmsd_dynamic
-from steadycast.server.handlers.passthrough import Extras, OnBody
-from steadycast.server.http.responder import Exchange
+from steadycast.server.handlers.passthrough import Extras, OnBody, PassthroughHandler
+from steadycast.server.handlers.steps.finding import Finder
+from steadycast.server.http.responder import Responder
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.ladder import Ladder, Spot
+from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Binding, Session
+from steadycast.server.viewers.tickets import MediaPath, Role
 
 
-class Hinting:
-    def __init__(self, steering: Steering, tally: Tally) -> None:
+class HintedSegmentHandler:
+    def __init__(
+        self, finder: Finder, passthrough: PassthroughHandler, steering: Steering, tally: Tally
+    ) -> None:
+        self._finder = finder
+        self._passthrough = passthrough
         self._steering = steering
         self._tally = tally
 
-    def segment(
-        self, exchange: Exchange, session: Session, binding: Binding, spot: Spot, mode: Mode
+    async def serve(self, responder: Responder, session: Session, path: MediaPath) -> None:
+        """Find the viewer's place, choose, and relay the player's own choice with the hint."""
+        found, on_body = await self._finder.find(responder, session, path), None
+        if found is not None and found[1].time_s is not None:
+            mode = Mode.HINTED if path.role[0] == Role.HINT else Mode.OBSERVED
+            on_body = self._choose(responder, session, *found, mode)
+        await self._passthrough.serve(responder, session, path, on_body)
+
+    def _choose(
+        self, responder: Responder, session: Session, binding: Binding, asked: AskedSegment, mode: Mode
     ) -> OnBody:
-        steering, ladder, now_s = self._steering, binding.ladder, exchange.began_s
+        steering, ladder, now_s = self._steering, binding.ladder, responder.began_s
         title = ladder.title
         assert title is not None
         session.viewer_id = binding.viewer_id
-        viewer = steering.viewer(now_s, session, mode, exchange.cmcd())
+        viewer = steering.viewer(now_s, session, mode, responder.cmcd())
         decision = None
         if mode is Mode.HINTED:
             if not binding.allowed:
                 within = session.ticket.caps.within(ladder.rungs)
                 binding.allowed = tuple(at for at, rung in enumerate(ladder.rungs) if rung in within)
-            decision = steering.choose(now_s, viewer, title, spot.segment, binding.allowed)
+            decision = steering.choose(now_s, viewer, title, asked.segment, binding.allowed)
 
         def on_body(length: int | None, origin_bytes: int) -> Extras:
-            steering.served(now_s, title, spot.segment, spot.rung, 0 if ladder.ranged else origin_bytes)
-            transfer = steering.begin(viewer, length or 0, title, spot.segment, spot.rung)
+            steering.served(now_s, title, asked.segment, asked.rung, 0 if ladder.ranged else origin_bytes)
+            transfer = steering.begin(viewer, length or 0, title, asked.segment, asked.rung)
             if decision is None:
                 return Extras(transfer)
             if steering.journal.logs_decisions:
-                steering.journal.decided(session, ladder, spot.segment, decision, spot.rung, 0.0)
+                steering.journal.decided(session, ladder, asked.segment, decision, asked.rung, 0.0)
             lines = f"CMSD-Dynamic: {cmsd_dynamic(cap_kbps(ladder, decision.rung))}\r\n"
-            pace_bps = self._pace_bps(binding, spot, decision, length, title.duration_s(spot.segment))
+            pace_bps = self._pace_bps(binding, asked, decision, length, title.duration_s(asked.segment))
             return Extras(transfer, lines, pace_bps)
 
         return on_body
 
     def _pace_bps(
-        self, binding: Binding, spot: Spot, decision: Decision, length: int | None, duration_s: float
+        self, binding: Binding, asked: AskedSegment, decision: Decision, length: int | None, duration_s: float
     ) -> float:
         ladder, pacer, now_s = binding.ladder, binding.pacer, time.monotonic()
-        pacer.saw(now_s, spot.rung, decision.rung)
+        pacer.saw(now_s, asked.rung, decision.rung)
         if not length or decision.rung == binding.allowed[-1] or pacer.gave_up:
             return 0.0
         chosen_bps = ladder.rungs[decision.rung].bandwidth_bps + ladder.audio_bps[1]

@@ -5,18 +5,16 @@ import logging
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from xml.sax.saxutils import escape
 
-from steadycast.formats.dash.mpd import Mpd
-from steadycast.formats.dash.rerouting import Route
-from steadycast.formats.dash.rewrite import Layout, Steering, rewrite_mpd
+from steadycast.formats.presentation import Manifest
+from steadycast.formats.showing import Layout, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
-from steadycast.server.origin.allowed import Origins, Place
+from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder, Shown
-from steadycast.server.titles.library import Document, Entry
+from steadycast.server.titles.versions import Document, Entry
 from steadycast.server.viewers.audience import weaker
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
@@ -44,8 +42,8 @@ class Plan:
         return ", ".join(self.outcomes) or "pass;cause=not_video"
 
 
-class Presenter:
-    def __init__(self, settings: Settings, origins: Origins, tally: Tally) -> None:
+class ViewerManifests:
+    def __init__(self, settings: Settings, origins: AllowedOrigins, tally: Tally) -> None:
         self._settings = settings
         self._origins = origins
         self._tally = tally
@@ -65,19 +63,19 @@ class Presenter:
         """`refusal` is the cause to give for a steerable set that has no ladder."""
         plan = Plan()
         for entry in document.entries:
-            one = entry.adaptation_set
+            one = entry.media_set
             if one.kind != "video":
                 continue
             shown = _show(entry, ladders.get(entry.key), ticket, shown_before.get(one.key), refusal)
             plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
-            if verdict.cause == "empty" and document.mpd.live and ticket.treatment is not Treatment.PASS:
+            if verdict.cause == "empty" and document.manifest.live and ticket.treatment is not Treatment.PASS:
                 plan.awaits_segments = True
             plan.outcomes[f"{treatment};cause={verdict.cause}"] = None
             if one.key not in shown_before:
                 self._tally.sets[treatment, verdict.cause] += 1
                 if treatment is not Treatment.SWITCH and verdict.cause != "chosen":
                     self._tally.say(
-                        logging.INFO, f"{document.mpd.url} set {one.key}: {treatment}: {verdict.reason}"
+                        logging.INFO, f"{document.manifest.url} set {one.key}: {treatment}: {verdict.reason}"
                     )
             if (ladder := shown.ladder) is not None:
                 role = Role.FILES if shown.behind and ladder.ranged else _ROLES[treatment]
@@ -101,36 +99,36 @@ class Presenter:
             if len(document.rewritten) >= _FORMS:
                 document.rewritten.clear()
             arguments = self._arguments(document, plan, ticket, place, bool(query))
-            work = asyncio.to_thread(rewrite_mpd, document.data, *arguments)
+            work = asyncio.to_thread(document.format.rewrite, document.data, *arguments)
             document.rewritten[key] = asyncio.ensure_future(work)
         if (form := await asyncio.shield(document.rewritten[key])) is None:
             return None
         for stand_in, value in ((self._root, root), (self._ticket, text), (self._query, sendable(query))):
-            form = form.replace(stand_in.encode(), escape(value, {'"': "&quot;"}).encode())
+            form = form.replace(stand_in.encode(), document.format.escape(value))
         return form
 
     def _arguments(
         self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool
-    ) -> tuple[Mpd, dict[str, Steering], Layout]:
-        mpd, fallback_url = document.mpd, self._settings.fallback_url
+    ) -> tuple[Manifest, dict[str, SteeredSet], Layout]:
+        manifest, fallback_url = document.manifest, self._settings.fallback_url
         steered = {}
         for set_key, role, behind in plan.roles:
             rungs = plan.ladders[set_key].rungs
             folder = (
                 f"{self._root}{PREFIX}{self._ticket}/{role}/{behind[-1]}/" if role[0] == Role.FILES else ""
             )
-            steered[set_key] = Steering(self._route(role), tuple(rungs[at] for at in behind), folder)
+            steered[set_key] = SteeredSet(self._route(role), tuple(rungs[at] for at in behind), folder)
         own = Place(place.origin, without_query(place.target))
         layout = Layout(
             own_url=self._root + path_to(NO_TICKET, Role.PLAIN, own),
             route=self._route(Role.PLAIN, plan.steers),
-            refresh=self._route(Role.MANIFEST) if mpd.live and plan.steers else None,
+            refresh=self._route(Role.MANIFEST) if manifest.live and plan.steers else None,
             query=f"?{self._query}" if has_query else "",
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(self._root, fallback_url) if fallback_url else None,
         )
-        return mpd, steered, layout
+        return manifest, steered, layout
 
     def _route(self, role: str, with_ticket: bool = True) -> Route:
         def route(url: str) -> str | None:
@@ -165,6 +163,6 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
 
 def _can_show(ladder: Ladder, entry: Entry, shown: int) -> bool:
     """Whether the ladder has the rungs of this version of the set, and can stand them behind `shown`."""
-    ours, theirs = ladder.rungs, entry.adaptation_set.representations
+    ours, theirs = ladder.rungs, entry.media_set.representations
     same = [(rung.at, rung.id) for rung in ours] == [(rung.at, rung.id) for rung in theirs]
     return same and not ladder.closed and any(ladder.findings.tracks[shown : shown + 1])

@@ -1,13 +1,14 @@
 """Which headers cross the proxy in each direction, and what it adds."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Literal
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
 from steadycast.formats.cmcd import CMCD_HEADERS
+from steadycast.server.http.credentials import may_be_credential
 
 Headers = CIMultiDictProxy[str]
 
@@ -44,19 +45,26 @@ _NOT_FORWARDED = _HOP_BY_HOP | frozenset(
     ]
 )
 _FORWARDING = ("forwarded", "x-forwarded-", "x-real-ip")
-# Any other header might be a key of some kind, so a response to it is not shared.
-_ANONYMOUS = re.compile(
-    r"accept(-.*)?|user-agent|origin|referer|cache-control|pragma|dnt|priority|save-data|icy-metadata|via"
-    r"|sec-(fetch|ch|gpc).*|upgrade-insecure-requests|forwarded|x-forwarded-(for|proto|host|port)|x-real-ip"
-    r"|x-request-id|x-requested-with|traceparent|tracestate|cdn-loop"
-)
 _NOT_RETURNED = _HOP_BY_HOP | frozenset(("content-length", "date", "age", "alt-svc", "location"))
+# These describe the origin's bytes, and so not a body that the proxy has rewritten.
+OF_THE_BODY = [
+    "etag",
+    "last-modified",
+    "expires",
+    "cache-control",
+    "content-type",
+    "content-encoding",
+    "content-range",
+    "content-location",
+    "content-md5",
+    "digest",
+    "content-digest",
+    "repr-digest",
+    "accept-ranges",
+    "vary",
+]
 _RELOAD = re.compile(r"no-cache|no-store|max-age=0\b")
 _COOKIE_SCOPE = re.compile(r";\s*(domain|path)\s*=[^;]*", re.IGNORECASE)
-_EXPOSED = (
-    "Access-Control-Expose-Headers: Steadycast-Representation, Steadycast-Treatment, CMSD-Dynamic, "
-    "CMSD-Static, Content-Length, Content-Range, Date\r\n"
-)
 VIA = "1.1 steadycast"
 
 
@@ -69,7 +77,7 @@ def _kind_of(name: str) -> Literal["cmcd", "harmless", "credential"]:
     name = name.lower()
     if name in _NOT_FORWARDED:
         return "cmcd" if name.startswith("cmcd-") else "harmless"
-    return "harmless" if _ANONYMOUS.fullmatch(name) else "credential"
+    return "credential" if may_be_credential(name) else "harmless"
 
 
 class Asker:
@@ -102,7 +110,7 @@ class Asker:
             lower = name.lower()
             if lower in dropped or (not self.trusted and lower.startswith(_FORWARDING)):
                 continue
-            if with_credentials or _ANONYMOUS.fullmatch(lower):
+            if with_credentials or not may_be_credential(lower):
                 out.add(name, value)
         _append(out, "Via", VIA)
         if self.address:
@@ -139,41 +147,3 @@ def cookies(headers: Headers) -> str:
     """Set-Cookie lines for all of the proxy's host: the origin's host and paths are not the player's."""
     values = headers.getall("Set-Cookie", ())
     return lines(("Set-Cookie", _COOKIE_SCOPE.sub("", value) + "; Path=/") for value in values)
-
-
-class Cors:
-    def __init__(self, origins: Sequence[str]) -> None:
-        self._named = {origin.rstrip("/") for origin in origins} - {"*"}
-        self._anyone = "*" in origins
-        self._vary = "Vary: Origin\r\n" if self._named else ""
-        self._others = ("Access-Control-Allow-Origin: *\r\n" + _EXPOSED if self._anyone else "") + self._vary
-
-    def response(self, request: Headers, origin_response: Headers | None = None) -> str:
-        """A page may send cookies if the settings name it, or if the origin would have let it."""
-        page = request.get("Origin")
-        if page is None:
-            return self._others
-        if page in self._named or (
-            origin_response is not None
-            and origin_response.get("Access-Control-Allow-Origin") == page
-            and origin_response.get("Access-Control-Allow-Credentials") == "true"
-        ):
-            return self._allow(page) + _EXPOSED
-        return self._others
-
-    def preflight(self, request: Headers) -> str:
-        """For GET and HEAD. Whether the page may read the answer is settled by the answer's own headers."""
-        page = request.get("Origin", "")
-        if not (self._anyone or page in self._named):
-            return self._vary
-        allowed = {
-            "Access-Control-Allow-Methods": "GET, HEAD",
-            "Access-Control-Allow-Headers": request.get("Access-Control-Request-Headers", ""),
-            "Access-Control-Max-Age": "86400",
-        }
-        return self._allow(page) + lines(allowed.items())
-
-    @staticmethod
-    def _allow(page: str) -> str:
-        credentials = "Access-Control-Allow-Credentials: true\r\n"
-        return f"Access-Control-Allow-Origin: {page}\r\n{credentials}Vary: Origin\r\n"

@@ -76,7 +76,7 @@ def _batches(parts: Sequence[Buffer], most_bytes: int) -> Iterator[list[Buffer]]
         yield batch
 
 
-class Exchange:
+class Responder:
     __slots__ = (
         "_chunked", "_cmcd", "_head", "_pace_bps", "_paced_s", "_tally", "asker", "began_s", "connection",
         "ended", "headers", "keep_alive", "request", "sent_bytes", "slow_reader", "started",

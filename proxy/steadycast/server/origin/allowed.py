@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from steadycast.formats.urls import sendable, split
+from steadycast.server.http.refusal import NOT_OURS, RefusedError
 
 _DEFAULT_PORTS = {"http:": ":80", "https:": ":443"}
 # What some server would take for a step up out of a folder.
@@ -23,7 +24,7 @@ def _server(scheme: str, authority: str) -> str:
     return scheme + authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
 
 
-class Origins:
+class AllowedOrigins:
     def __init__(self, urls: Sequence[str]) -> None:
         """Each URL is a server or a folder, with no slash at its end."""
         parts = [split(url) for url in urls]
@@ -32,6 +33,15 @@ class Origins:
 
     def url(self, place: Place) -> str:
         return self.urls[place.origin] + place.target
+
+    def numbered(self, number: str, target: str) -> Place:
+        """The place that a player's URL names. Raises RefusedError."""
+        if not (number.isascii() and number.isdigit() and len(number) < 5 and int(number) < len(self.urls)):
+            raise RefusedError(404, NOT_OURS)
+        place = Place(int(number), target)
+        if not self.reachable(self.url(place)):
+            raise RefusedError(400, "the path leads out of the origin's folder")
+        return place
 
     def place(self, url: str) -> Place | None:
         """None if the URL is not below a configured origin."""

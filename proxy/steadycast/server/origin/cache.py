@@ -3,7 +3,7 @@
 from collections import OrderedDict
 
 from steadycast.server.http.headers import Asker
-from steadycast.server.origin.shared_response import Answer
+from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.settings import CacheSettings
 
 # A URL, a Range header, and whether gzip was accepted.
@@ -19,7 +19,7 @@ class Cache:
         self.max_object_bytes = max(min(int(settings.max_object_mb * 1e6), self.limit_bytes // 2), 1)
         self.used_bytes = 0
         self.evictions = 0
-        self._slots: OrderedDict[Key, list[Answer]] = OrderedDict()
+        self._slots: OrderedDict[Key, list[SharedResponse]] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -36,7 +36,7 @@ class Cache:
     def release(self, size_bytes: int) -> None:
         self.used_bytes -= size_bytes
 
-    def find(self, key: Key, asker: Asker) -> Answer | None:
+    def find(self, key: Key, asker: Asker) -> SharedResponse | None:
         """A whole or still arriving answer that suits the asker, fresh or not."""
         for answer in self._slots.get(key, ()):
             if suits(answer, asker):
@@ -44,7 +44,7 @@ class Cache:
                 return answer
         return None
 
-    def store(self, key: Key, answer: Answer) -> None:
+    def store(self, key: Key, answer: SharedResponse) -> None:
         others = [old for old in self._slots.pop(key, ()) if old.kept and old.variant != answer.variant]
         self._slots[key] = [answer, *others[: _MAX_VARIANTS - 1]]
 
@@ -57,7 +57,7 @@ def variant_of(asker: Asker, names: tuple[str, ...]) -> tuple[tuple[str, ...], .
     return tuple(tuple(sent.getall(name, ())) for name in names)
 
 
-def suits(answer: Answer, asker: Asker) -> bool:
+def suits(answer: SharedResponse, asker: Asker) -> bool:
     freshness = answer.freshness
     if not answer.kept or (not freshness.public and asker.has_credentials):
         return False

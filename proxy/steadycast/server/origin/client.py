@@ -5,20 +5,21 @@ import contextlib
 import re
 import time
 from collections.abc import Mapping
+from typing import Self
 
 import aiohttp
 from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
-from steadycast.formats.dash.addressing import Locator
+from steadycast.formats.locators import Locator
 from steadycast.formats.urls import host_of, resolve, sendable
 from steadycast.server.http.headers import Asker, cookies
 from steadycast.server.origin import freshness
-from steadycast.server.origin.allowed import Origins
+from steadycast.server.origin.allowed import AllowedOrigins
 from steadycast.server.origin.cache import Cache, Key, suits, variant_of
-from steadycast.server.origin.shared_response import Answer, OriginError, Reader
+from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
 from steadycast.server.origin.transport import Transport, trusting
-from steadycast.server.settings import Settings
+from steadycast.server.settings import CacheSettings, Settings
 from steadycast.server.telemetry.tally import Tally
 
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -28,34 +29,42 @@ _WORTH_ASKING = 0.1  # of the time limit: with less of it left, a request is not
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/")
 
 
-class Upstream:
-    def __init__(self, settings: Settings, tally: Tally) -> None:
-        self.origins = Origins((settings.origin, *settings.extra_origins))
-        self.cache = Cache(settings.cache)
+class OriginClient:
+    def __init__(
+        self, origins: AllowedOrigins, transport: Transport, cache: CacheSettings, tally: Tally
+    ) -> None:
+        self.origins = origins
+        self.cache = Cache(cache)
+        self._transport = transport
         self._tally = tally
-        self._default_ttl_s = settings.cache.default_ttl_s
-        self._timeout_s = settings.limits.origin_timeout_s
-        self._pending: dict[Key, asyncio.Future[Answer | OriginError | None]] = {}
-        secure = any(url.startswith("https:") for url in self.origins.urls)
+        self._default_ttl_s = cache.default_ttl_s
+        self._timeout_s = transport.timeout_s
+        self._pending: dict[Key, asyncio.Future[SharedResponse | OriginError | None]] = {}
+
+    @classmethod
+    def configured(cls, settings: Settings, tally: Tally) -> Self:
+        origins, limits = AllowedOrigins((settings.origin, *settings.extra_origins)), settings.limits
+        secure = any(url.startswith("https:") for url in origins.urls)
         trust = trusting(settings.tls.origin_ca) if secure else True
-        self._transport = Transport(self._timeout_s, settings.limits.origin_connections, trust)
+        transport = Transport(limits.origin_timeout_s, limits.origin_connections, trust)
+        return cls(origins, transport, settings.cache, tally)
 
     async def close(self) -> None:
         await self._transport.close()
 
-    def cookies(self, answer: Answer) -> str:
+    def cookies(self, answer: SharedResponse) -> str:
         """Set-Cookie lines for the player. Another server's would come back addressed to the first origin."""
         place = self.origins.place(answer.url) if "Set-Cookie" in answer.headers else None
         return cookies(answer.headers) if place and self.origins.takes_credentials(place) else ""
 
-    def fresh(self, key: Key, asker: Asker, now_s: float) -> Answer | None:
+    def fresh(self, key: Key, asker: Asker, now_s: float) -> SharedResponse | None:
         """A cached answer that may be used as it is. The caller counts the hit."""
         answer = self.cache.find(key, asker)
         if answer is None or now_s - answer.dated_s >= answer.freshness.lifetime_s:
             return None
         return None if asker.reloads else answer
 
-    async def get(self, key: Key, asker: Asker) -> Reader:
+    async def get(self, key: Key, asker: Asker) -> BodyReader:
         """Any status is an answer, a redirect too. Raises OriginError if there is none."""
         lookups = self._tally.cache_lookups
         if answer := self.fresh(key, asker, time.monotonic()):
@@ -66,7 +75,7 @@ class Upstream:
         if pending := self._pending.get(key):
             return await self._join(pending, key, asker)
         pending = self._pending[key] = asyncio.get_running_loop().create_future()
-        outcome: Answer | OriginError | None = None
+        outcome: SharedResponse | OriginError | None = None
         try:
             outcome = answer = await self._fetch(key, asker)
             return answer.reader()
@@ -78,8 +87,8 @@ class Upstream:
             pending.set_result(outcome)
 
     async def _join(
-        self, pending: asyncio.Future[Answer | OriginError | None], key: Key, asker: Asker
-    ) -> Reader:
+        self, pending: asyncio.Future[SharedResponse | OriginError | None], key: Key, asker: Asker
+    ) -> BodyReader:
         """Waits for another viewer's fetch of the same bytes."""
         until_s = time.monotonic() + self._timeout_s
         outcome = await asyncio.shield(pending)
@@ -100,7 +109,7 @@ class Upstream:
             return outcome.reader()
         return (await self._fetch(key, asker)).reader()
 
-    async def open(self, locator: Locator, asker: Asker) -> Reader:
+    async def open(self, locator: Locator, asker: Asker) -> BodyReader:
         """The locator's own bytes, after redirects. Raises OriginError for any other outcome."""
         url, range_header, _ = key_of(locator)
         for _ in range(_MAX_REDIRECTS + 1):
@@ -128,12 +137,14 @@ class Upstream:
         asker: Asker,
         headers: Mapping[str, str],
         body: aiohttp.StreamReader | None,
-    ) -> Reader:
+    ) -> BodyReader:
         """A request that has nothing to do with the cache."""
         response = await self._request(method, url, asker, headers, body)
-        return Answer(url, response, freshness.Freshness(), self.cache, self._tally, self._timeout_s).reader()
+        return SharedResponse(
+            url, response, freshness.Freshness(), self.cache, self._tally, self._timeout_s
+        ).reader()
 
-    async def _fetch(self, key: Key, asker: Asker) -> Answer:
+    async def _fetch(self, key: Key, asker: Asker) -> SharedResponse:
         url, range_header, gzip = key
         headers = {"Accept-Encoding": "gzip" if gzip else "identity"}
         if range_header:
@@ -160,7 +171,7 @@ class Upstream:
         if "no-store" in asker.headers.get("Cache-Control", ""):
             judged = judged._replace(lifetime_s=0.0)
         self._tally.cache_lookups["revalidated" if unchanged else "miss"] += 1
-        answer = unchanged or Answer(url, response, judged, self.cache, self._tally, self._timeout_s)
+        answer = unchanged or SharedResponse(url, response, judged, self.cache, self._tally, self._timeout_s)
         answer.freshness, answer.dated_s = judged, time.monotonic() - judged.age_s
         answer.variant = variant_of(asker, judged.varies_by) if judged.varies_by else ()
         if answer.kept and judged.lifetime_s > judged.age_s:
@@ -205,7 +216,7 @@ def key_of(locator: Locator) -> Key:
     return url, f"bytes={byte_range[0]}-{byte_range[1]}" if byte_range else "", False
 
 
-def _fit(reader: Reader, locator: Locator) -> None:
+def _fit(reader: BodyReader, locator: Locator) -> None:
     answer = reader.answer
     if answer.status not in (200, 206):
         raise OriginError(

@@ -37,7 +37,7 @@ class Budget(Protocol):
     def release(self, size_bytes: int) -> None: ...
 
 
-class Answer:
+class SharedResponse:
     def __init__(
         self,
         url: str,
@@ -53,7 +53,7 @@ class Answer:
         self._timeout_s = timeout_s  # runs only while somebody waits for the next chunk
         self._response: aiohttp.ClientResponse | None = response
         self._pulling = asyncio.Lock()
-        self._readers: set[Reader] = set()
+        self._readers: set[BodyReader] = set()
         self._dropped = 0  # chunks no longer in `chunks`
         self._window_bytes = 0
         self._failure: tuple[str, int] | None = None
@@ -86,12 +86,12 @@ class Answer:
             self._reserved_bytes += size_bytes
         return granted
 
-    def reader(self) -> "Reader":
-        reader = Reader(self)
+    def reader(self) -> "BodyReader":
+        reader = BodyReader(self)
         self._readers.add(reader)
         return reader
 
-    def leave(self, reader: "Reader") -> None:
+    def leave(self, reader: "BodyReader") -> None:
         self._readers.discard(reader)
         if not self._readers and self._response is not None:
             self._fail("nobody was reading", 502)
@@ -149,10 +149,10 @@ class Answer:
             self._response = None
 
 
-class Reader:
+class BodyReader:
     """One viewer's way through an answer. Use it in a `with`, so that an unread origin is let go."""
 
-    def __init__(self, answer: Answer) -> None:
+    def __init__(self, answer: SharedResponse) -> None:
         self.answer = answer
         self.index = 0
         self._inflater: zlib._Decompress | None = None

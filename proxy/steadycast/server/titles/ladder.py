@@ -1,47 +1,33 @@
 """A steerable adaptation set at run time: which segment a request means, and where each rung has it."""
 
 import asyncio
-import hashlib
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import lru_cache
 
 from steadycast.formats.caps import Caps, fits_under
-from steadycast.formats.dash.addressing import Locator, same_file
-from steadycast.formats.dash.mpd import AdaptationSet, Representation
+from steadycast.formats.interface import Format
+from steadycast.formats.locators import Locator, same_file
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.track import Track, common_target, switchable_init
-from steadycast.formats.treatment import Treatment, Verdict, position_in, start_s
-from steadycast.formats.urls import sendable, without_query
+from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
+from steadycast.formats.treatment import Treatment, Verdict
+from steadycast.formats.urls import sendable
 from steadycast.server.origin.cache import Key
 from steadycast.server.origin.client import key_of
 from steadycast.server.titles.probe import Findings
 from steadycast.server.titles.segment_index import Title, locator_at, segments_of
+from steadycast.server.titles.tokens import with_players_query
 
-SET_KEY_CHARACTERS = 8
-_SPOTS = 512  # remembered for one ladder; viewers of a popular title ask for the same ones
+_REMEMBERED = 512  # remembered for one ladder; viewers of a popular title ask for the same ones
 NOT_PROBED = Verdict(Treatment.HINT, "unreachable", "its init segments did not arrive in time")
 
 # Equal conversions become one object, under which cached segments keep their rewritten form.
 _conversion = lru_cache(maxsize=4096)(Conversion)
 
 
-def ladder_key(mpd_url: str, one: AdaptationSet, live: bool) -> str:
-    """The first part names the set. The rest covers its URLs, so only who has seen those can know it."""
-    urls: list[object] = [without_query(mpd_url), one.key]
-    for rung in one.representations:
-        segments = rung.segments
-        media = segments and (segments.template or (None if live else segments.listed[:1]))
-        urls += [rung.id, rung.bandwidth_bps, rung.init, rung.index, media]
-    return _digest(one.key)[:SET_KEY_CHARACTERS] + _digest(repr(urls))[:24]
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()
-
-
 @dataclass(frozen=True, slots=True)
-class Copy:
+class RungCopy:
     """One rung's copy of a segment, with all that is needed to send it in place of the shown rung's."""
 
     locator: Locator
@@ -51,7 +37,7 @@ class Copy:
 
 
 @dataclass(slots=True)
-class Spot:
+class AskedSegment:
     """What a request asks for."""
 
     rung: int
@@ -59,12 +45,15 @@ class Spot:
     time_s: Fraction | None = None  # None for an init segment, and for a segment that the MPD does not have
     segment: int = -1
     is_init: bool = False
-    copies: dict[int, Copy | None] = field(default_factory=dict)
+    copies: dict[int, RungCopy | None] = field(default_factory=dict)
 
 
 class Ladder:
-    def __init__(self, key: str, mpd_url: str, one: AdaptationSet, verdict: Verdict, live: bool, slot: int):
+    def __init__(
+        self, key: str, mpd_url: str, form: Format, one: MediaSet, verdict: Verdict, live: bool, slot: int
+    ):
         self.key = key
+        self.format = form
         self.mpd_url = mpd_url
         self.live = live
         self.slot = slot  # its place among its period's steerable sets: a player may play several at once
@@ -77,7 +66,7 @@ class Ladder:
         self.probing: asyncio.Task[None] | None = None
         self.probed_s = self.used_s = float("-inf")
         self.closed = False
-        self.spots: dict[object, Spot] = {}
+        self.asked_before: dict[object, AskedSegment] = {}
 
     @property
     def verdict(self) -> Verdict:
@@ -85,7 +74,7 @@ class Ladder:
 
     @property
     def rungs(self) -> tuple[Representation, ...]:
-        return self.findings.adaptation_set.representations
+        return self.findings.media_set.representations
 
     @property
     def ranged(self) -> bool:
@@ -95,9 +84,9 @@ class Ladder:
     def settle(self, findings: Findings) -> None:
         if self.live and not findings.tracks:  # whatever new viewers get, others hold a switched MPD
             findings = replace(findings, tracks=self.findings.tracks)
-        self.findings, self.spots = findings, {}
+        self.findings, self.asked_before = findings, {}
         if self.title is not None:
-            self.title.update(findings.adaptation_set)
+            self.title.update(findings.media_set)
 
     def behind(self, caps: Caps, shown: int | None = None) -> tuple[int, ...]:
         """The rungs that may be sent under switch, up to the one that is shown, which is the last."""
@@ -116,46 +105,46 @@ class Ladder:
         """The origin's init segment for that rung, as the player is to get it. Raises Mp4Error."""
         return switchable_init(data, self.target(shown))
 
-    def remember(self, request: object, spot: Spot) -> Spot:
-        if len(self.spots) >= _SPOTS:
-            self.spots.clear()
-        self.spots[request] = spot
-        return spot
+    def remember(self, request: object, asked: AskedSegment) -> AskedSegment:
+        if len(self.asked_before) >= _REMEMBERED:
+            self.asked_before.clear()
+        self.asked_before[request] = asked
+        return asked
 
-    def find(self, url: str, first_byte: int = 0) -> Spot | None:
+    def find(self, url: str, first_byte: int = 0) -> AskedSegment | None:
         for at in reversed(range(len(self.rungs))):
             rung = self.rungs[at]
             if (position := segments_of(rung).position(url, first_byte)) is not None:
-                return self._spot(at, position, url)
+                return self._asked(at, position, url)
         inits = [(at, rung.init) for at, rung in enumerate(self.rungs) if rung.init]
         same = [(init.url == url, at) for at, init in inits if same_file(url, init.url)]
-        return Spot(max(same)[1], url, is_init=True) if same else None
+        return AskedSegment(max(same)[1], url, is_init=True) if same else None
 
-    def find_time(self, at: int, ticks: int) -> Spot | None:
+    def find_time(self, at: int, ticks: int) -> AskedSegment | None:
         """For the names that the proxy gives to byte ranges."""
         segments = segments_of(self.rungs[at])
         position = segments.timeline.nearest(ticks)
-        return self._spot(at, position, "") if segments.locator(position) else None
+        return self._asked(at, position, "") if segments.locator(position) else None
 
-    def _spot(self, at: int, position: int, url: str) -> Spot:
+    def _asked(self, at: int, position: int, url: str) -> AskedSegment:
         assert self.title is not None
         time_s = start_s(self.rungs[at], position)
-        return Spot(at, url, time_s, self.title.index(time_s))
+        return AskedSegment(at, url, time_s, self.title.index(time_s))
 
-    def copy(self, spot: Spot, at: int) -> Copy | None:
+    def copy(self, asked: AskedSegment, at: int) -> RungCopy | None:
         """None if that rung has no such segment."""
-        if at not in spot.copies:
-            spot.copies[at] = self._copy(spot, at)
-        return spot.copies[at]
+        if at not in asked.copies:
+            asked.copies[at] = self._copy(asked, at)
+        return asked.copies[at]
 
-    def _copy(self, spot: Spot, at: int) -> Copy | None:
-        rung, shown = self.rungs[at], self.rungs[spot.rung]
-        source, target = self.findings.tracks[at], self.target(spot.rung)
-        if spot.time_s is None:
-            locator = Locator(spot.url) if at == spot.rung else None
-        elif (locator := locator_at(rung, spot.time_s)) and spot.url:
-            own = segments_of(shown).locator(position_in(shown, spot.time_s)) or locator
-            url = spot.url if at == spot.rung else _with_players_query(locator.url, own.url, spot.url)
+    def _copy(self, asked: AskedSegment, at: int) -> RungCopy | None:
+        rung, shown = self.rungs[at], self.rungs[asked.rung]
+        source, target = self.findings.tracks[at], self.target(asked.rung)
+        if asked.time_s is None:
+            locator = Locator(asked.url) if at == asked.rung else None
+        elif (locator := locator_at(rung, asked.time_s)) and asked.url:
+            own = segments_of(shown).locator(position_in(shown, asked.time_s)) or locator
+            url = asked.url if at == asked.rung else with_players_query(locator.url, own.url, asked.url)
             locator = locator._replace(url=url)
         if locator is None or source is None or target is None:
             return None
@@ -163,7 +152,7 @@ class Ladder:
         conversion = _conversion(source, target, shown.offset_s - rung.offset_s)
         name = rung.id if rung.id.isascii() and rung.id.isprintable() else sendable(rung.id)
         lines = f"Content-Type: video/mp4\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"
-        return Copy(locator, key_of(locator), conversion, lines)
+        return RungCopy(locator, key_of(locator), conversion, lines)
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,15 +162,3 @@ class Shown:
     verdict: Verdict
     ladder: Ladder | None = None  # unless it is passed
     behind: tuple[int, ...] = ()  # for switch
-
-
-def _with_players_query(url: str, shown_url: str, asked_url: str) -> str:
-    """Another rung's URL, with what the player added to the shown rung's query, or renewed in it."""
-    path, _, query = url.partition("?")
-    shown, asked = shown_url.partition("?")[2], asked_url.partition("?")[2]
-    if query == shown:
-        return f"{path}?{asked}" if asked else path
-    known = {parameter.partition("=")[0] for parameter in shown.split("&")}
-    added = [parameter for parameter in asked.split("&") if parameter.partition("=")[0] not in known]
-    query = "&".join(filter(None, [query, *added]))
-    return f"{path}?{query}" if query else path

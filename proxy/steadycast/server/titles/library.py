@@ -5,25 +5,28 @@ import contextlib
 import hashlib
 import logging
 import time
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from steadycast.formats.dash.addressing import Locator
-from steadycast.formats.dash.mpd import AdaptationSet, Mpd, Reachable, parse_mpd
-from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, MpdError
-from steadycast.formats.treatment import Treatment, Verdict, judge_set
+from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, ManifestError
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import MediaSet
+from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import without_query
 from steadycast.quality.background.catalog import Catalog
 from steadycast.quality.curves.table import MAX_TABLE_BYTES, table_url
 from steadycast.server.http.headers import Asker
-from steadycast.server.origin.client import Upstream
+from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.settings import LimitSettings
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.ladder import Ladder, ladder_key
+from steadycast.server.titles.identity import title_name
+from steadycast.server.titles.ladder import Ladder
 from steadycast.server.titles.probe import probe
-from steadycast.server.titles.segment_index import Title, segments_of, title_name
+from steadycast.server.titles.segment_index import Title, segments_of
+from steadycast.server.titles.staleness import probe_is_due
+from steadycast.server.titles.versions import Document, Entry, read_document
 
 _DOCUMENTS = 512
 _DOCUMENTS_BYTES = 2**25  # of MPD text; what is parsed from it is a few times that
@@ -31,51 +34,12 @@ _PASSED = 200
 _PROBES_AT_ONCE = 32
 _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
-_REPROBE_S = 30.0  # for new viewers, in case the title was encoded again
-_RETRY_S = 2.0
 _IDLE_S = 300.0
 _IDLE_WHEN_FULL_S = 30.0
 
 
-@dataclass(frozen=True)
-class Entry:
-    """An adaptation set, and what its MPD alone says of it."""
-
-    adaptation_set: AdaptationSet
-    verdict: Verdict
-    key: str  # its ladder's, or empty if it cannot be steered
-    slot: int
-    audio_bps: tuple[int, int]
-
-
-@dataclass(frozen=True, eq=False)
-class Document:
-    """One version of an MPD."""
-
-    data: bytes
-    mpd: Mpd
-    entries: tuple[Entry, ...]
-    rewritten: dict[Hashable, "asyncio.Future[bytes | None]"] = field(default_factory=dict)
-
-
-def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
-    mpd = parse_mpd(data, url, reachable)
-    audio: dict[int, list[int]] = {}
-    for one in mpd.sets:
-        if one.kind == "audio":
-            audio.setdefault(one.period_at, []).extend(rung.bandwidth_bps for rung in one.representations)
-    slots: Counter[int] = Counter()
-    entries = []
-    for one in mpd.sets:
-        verdict, rates = judge_set(one, reachable), audio.get(one.period_at) or [0]
-        key = "" if verdict.treatment is Treatment.PASS else ladder_key(url, one, mpd.live)
-        entries.append(Entry(one, verdict, key, slots[one.period_at], (min(rates), max(rates))))
-        slots[one.period_at] += bool(key)
-    return Document(data, mpd, tuple(entries))
-
-
 class Library:
-    def __init__(self, limits: LimitSettings, upstream: Upstream, catalog: Catalog, tally: Tally) -> None:
+    def __init__(self, limits: LimitSettings, upstream: OriginClient, catalog: Catalog, tally: Tally) -> None:
         self.ladders: dict[str, Ladder] = {}
         self.titles: dict[Hashable, Title] = {}
         # The latest video sets that could not be steered at all, by MPD and set. For an MPD that could not
@@ -93,7 +57,7 @@ class Library:
         self._swept_s = 0.0
 
     async def document(self, data: bytes, url: str) -> Document:
-        """Raises MpdError. The URL's query plays no part in what an MPD means, and is left out."""
+        """Raises ManifestError. The URL's query plays no part in what an MPD means, and is left out."""
         url = without_query(url)
         digest = hashlib.sha256(data) if len(data) < 2**18 else await asyncio.to_thread(hashlib.sha256, data)
         key = url, digest.digest()
@@ -108,10 +72,10 @@ class Library:
         document = await asyncio.shield(self._documents[key][1])
         if isinstance(document, str):
             self._note_passed(url, "", Verdict(Treatment.PASS, "bad_mpd", document))
-            raise MpdError(document)
+            raise ManifestError(document)
         for entry in document.entries:
-            if not entry.key and entry.adaptation_set.kind == "video":
-                self._note_passed(url, entry.adaptation_set.key, entry.verdict)
+            if not entry.key and entry.media_set.kind == "video":
+                self._note_passed(url, entry.media_set.key, entry.verdict)
         return document
 
     def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
@@ -123,7 +87,7 @@ class Library:
     def _read(self, data: bytes, url: str) -> Document | str:
         try:
             return read_document(data, url, self._upstream.origins.reachable)
-        except MpdError as error:
+        except ManifestError as error:
             return str(error)
 
     async def open(
@@ -140,29 +104,29 @@ class Library:
         for entry in entries:
             if entry.key and (ladder := self._ladder(document, entry, now_s)):
                 ladders[entry.key] = ladder
-                age_s = now_s - ladder.probed_s
-                due = age_s > (_RETRY_S if ladder.findings.trouble else _REPROBE_S if recheck else 1e9)
-                if due and ladder.probing is None:
+                if ladder.probing is None and probe_is_due(ladder, now_s, recheck):
                     ladder.probing = asyncio.create_task(self._probe(ladder, url, asker, private))
         if probing := [ladder.probing for ladder in ladders.values() if ladder.probing]:
             await asyncio.wait(probing, timeout=_PROBE_WAIT_S)
         return ladders
 
     def _ladder(self, document: Document, entry: Entry, now_s: float) -> Ladder | None:
-        one, mpd = entry.adaptation_set, document.mpd
+        one, manifest = entry.media_set, document.manifest
         if (ladder := self.ladders.get(entry.key)) is None:
-            if not self._has_room(name := title_name(mpd.url, one), now_s):
-                message = f"{mpd.url} plays unsteered: {self._limits.titles} titles are open (limits.titles)"
+            if not self._has_room(name := title_name(manifest.url, one), now_s):
+                message = (
+                    f"{manifest.url} plays unsteered: {self._limits.titles} titles are open (limits.titles)"
+                )
                 self._tally.fallback("title_limit", message)
                 return None
             self._watched.add(name)
             ladder = self.ladders[entry.key] = Ladder(
-                entry.key, mpd.url, one, entry.verdict, mpd.live, entry.slot
+                entry.key, manifest.url, document.format, one, entry.verdict, manifest.live, entry.slot
             )
         elif ladder.declared is not one:
             ladder.declared, ladder.declared_verdict = one, entry.verdict
             if ladder.live and all(rung.segments for rung in one.representations):
-                ladder.settle(replace(ladder.findings, adaptation_set=one))
+                ladder.settle(replace(ladder.findings, media_set=one))
             else:
                 ladder.probed_s = float("-inf")
         ladder.used_s, ladder.audio_bps = now_s, entry.audio_bps
@@ -185,26 +149,24 @@ class Library:
         try:
             async with self._probes:
                 declared = ladder.declared
-                findings = await probe(declared, ladder.declared_verdict, read)
+                findings = await probe(ladder.format, declared, ladder.declared_verdict, read)
                 if findings.trouble:
                     self._tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
                     if ladder.findings.tracks:  # viewers are playing by the last findings
                         return
                 if findings.verdict.treatment is not Treatment.PASS:
-                    ladder.title = await self._title(ladder, findings.adaptation_set, url, asker, private)
+                    ladder.title = await self._title(ladder, findings.media_set, url, asker, private)
                 else:
                     ladder.title = None
                 if ladder.live and ladder.declared is not declared and declared.representations[-1].segments:
-                    findings = replace(findings, adaptation_set=ladder.declared)
+                    findings = replace(findings, media_set=ladder.declared)
                 ladder.settle(findings)
         except Exception as error:
             self._tally.fallback("internal_error", f"{ladder.mpd_url} could not be prepared", error)
         finally:
             ladder.probed_s, ladder.probing = time.monotonic(), None
 
-    async def _title(
-        self, ladder: Ladder, one: AdaptationSet, url: str, asker: Asker, private: bool
-    ) -> Title:
+    async def _title(self, ladder: Ladder, one: MediaSet, url: str, asker: Asker, private: bool) -> Title:
         title = Title(url, one, ladder.live, private, self._upstream)
         segments = segments_of(one.representations[-1])
         extent = None if ladder.live else (segments.count, segments.timeline.runs[-1])

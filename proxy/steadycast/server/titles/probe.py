@@ -5,41 +5,42 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.dash.addressing import Locator
-from steadycast.formats.dash.cues import with_cues
-from steadycast.formats.dash.mpd import AdaptationSet, Representation
-from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.interface import Format
 from steadycast.formats.limits import Mp4Error
+from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.formats.mp4.track import Track, read_track
-from steadycast.formats.treatment import OPEN_GOP, WEBM, Treatment, Verdict, judge_set, judge_tracks
+from steadycast.formats.presentation import MediaSet, Representation
+from steadycast.formats.treatment import OPEN_GOP, Treatment, Verdict, judge_set, judge_tracks
 
 Read = Callable[[Locator], Awaitable[bytes]]
 
 
 @dataclass(frozen=True)
 class Findings:
-    adaptation_set: AdaptationSet  # with its indexes read
+    media_set: MediaSet  # with its indexes read
     verdict: Verdict
     tracks: tuple[Track | None, ...] = ()  # for switch, by rung; None for a rung that cannot be used
     trouble: str = ""  # what could not be fetched, and might be next time
 
 
-async def probe(one: AdaptationSet, verdict: Verdict, read: Read, thorough: bool = False) -> Findings:
+async def probe(
+    form: Format, one: MediaSet, verdict: Verdict, read: Read, thorough: bool = False
+) -> Findings:
     """`verdict` is what the MPD alone allows, and is not pass.
 
     With `thorough` it samples media of any codec, to foretell what would else be found while serving.
     """
     if any(rung.segments is None for rung in one.representations):
         try:
-            indexed = await asyncio.gather(*(_indexed(rung, read) for rung in one.representations))
+            rungs = await asyncio.gather(*(indexed(form, rung, read) for rung in one.representations))
         except Mp4Error as error:
             return Findings(one, Verdict(Treatment.PASS, "no_index", str(error)))
         except SteadycastError as error:
             trouble = f"a segment index could not be fetched: {error}"
             return Findings(one, Verdict(Treatment.PASS, "unreachable", trouble), trouble=trouble)
-        one = replace(one, representations=tuple(indexed))
+        one = replace(one, representations=tuple(rungs))
         verdict = await asyncio.to_thread(judge_set, one, lambda url: True)
     if verdict.treatment is not Treatment.SWITCH:
         return Findings(one, verdict)
@@ -61,12 +62,10 @@ async def probe(one: AdaptationSet, verdict: Verdict, read: Read, thorough: bool
     return Findings(one, verdict, tracks, trouble)
 
 
-async def _indexed(rung: Representation, read: Read) -> Representation:
-    if rung.segments is not None or rung.index is None:
-        return rung
-    if rung.mime_type == WEBM and rung.init:
-        return with_cues(rung, await read(rung.init), await read(rung.index))
-    return with_index(rung, await read(rung.index))
+async def indexed(form: Format, rung: Representation, read: Read) -> Representation:
+    """The rung with its segments, where other documents list them."""
+    documents = [await read(locator) for locator in form.documents_of(rung)]
+    return form.with_segments(rung, documents) if documents else rung
 
 
 async def _sample(

@@ -3,21 +3,17 @@
 from fractions import Fraction
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.dash.addressing import Locator, Segments
-from steadycast.formats.dash.mpd import AdaptationSet, Representation
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES
-from steadycast.formats.treatment import position_in, start_s
+from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
 from steadycast.formats.urls import without_query
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.knowledge import TitleCurves
 from steadycast.server.http.headers import nobody
-from steadycast.server.origin.client import Upstream
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.titles.identity import title_name
 
 _MAX_MEASURED_BYTES = 2**27  # ten seconds at 100 Mbit/s
-
-
-def title_name(mpd_url: str, one: AdaptationSet) -> str:
-    return f"{mpd_url}#{one.key}"
 
 
 def segments_of(rung: Representation) -> Segments:
@@ -30,12 +26,12 @@ def locator_at(rung: Representation, time_s: Fraction) -> Locator | None:
 
 
 class Title:
-    """Implements `quality.media.Media`. Viewers whose URLs are signed differently share one."""
+    """Implements `quality.curves.media.Media`. Viewers whose URLs are signed differently share one."""
 
     curves: TitleCurves
 
     def __init__(
-        self, mpd_url: str, one: AdaptationSet, live: bool, private: bool, upstream: Upstream
+        self, mpd_url: str, one: MediaSet, live: bool, private: bool, upstream: OriginClient
     ) -> None:
         self.mpd_url = mpd_url  # with its query, which may hold a signature
         self.key = title_name(without_query(mpd_url), one)
@@ -54,17 +50,17 @@ class Title:
         self._first = 0  # the index of the top rung's first listed segment
         if live:
             by_time = round(start_s(self._top, 0) / Fraction(top.timeline.duration_s(0)))
-            self._first = top.start_number if top.by_number or top.listed else max(by_time, 0)
+            self._first = top.start_number if top.by_number else max(by_time, 0)
         self._live = live
 
     @property
     def _top(self) -> Representation:
         return self._set.representations[-1]
 
-    def update(self, one: AdaptationSet) -> None:
+    def update(self, one: MediaSet) -> None:
         """Takes a newer MPD's URLs and, when live, its window of segments."""
         top = segments_of(one.representations[-1])
-        if self._live and (top.by_number or top.listed):
+        if self._live and top.by_number:
             self._first = top.start_number
         elif self._live:
             self._first += position_in(self._top, start_s(one.representations[-1], 0))

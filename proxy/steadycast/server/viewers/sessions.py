@@ -3,12 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from steadycast.server.handlers.pacing import Pacer
 from steadycast.server.titles.ladder import Ladder, Shown
+from steadycast.server.viewers.pacing import Pacer
 from steadycast.server.viewers.tickets import Ticket
 
 _RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
 _REMEMBERED_SEGMENTS = 16  # for Range requests
+_AVOID_S = 20.0
 
 
 @dataclass(slots=True)
@@ -28,6 +29,9 @@ class Binding:
         """The rung that a retry, or a request for a part, must get again."""
         rung = self.sent.get(segment)
         return rung if rung is None or partial or segment in list(self.sent)[-_RETRY_SEGMENTS:] else None
+
+    def avoid(self, rung: int, now_s: float) -> None:
+        self.avoided[rung] = now_s + _AVOID_S
 
     def remember(self, segment: int, rung: int) -> None:
         sent = self.sent

@@ -15,11 +15,12 @@ import secrets
 import zlib
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Self
+from typing import NamedTuple, Self
 from urllib.parse import unquote_plus
 
 from steadycast.formats.caps import Caps
 from steadycast.formats.treatment import Treatment
+from steadycast.formats.urls import without_query
 from steadycast.server.origin.allowed import Place
 
 PREFIX = "/_steadycast/"
@@ -38,6 +39,20 @@ class Role(StrEnum):
     FILES = "f"  # switched, where the origin has byte ranges
     HINT = "h"
     OBSERVE = "o"
+
+
+class MediaPath(NamedTuple):
+    """What follows the ticket in one of the proxy's URLs."""
+
+    role: str
+    number: str  # an origin's, or under `Role.FILES` a rung's
+    rest: str
+
+
+def loggable(target: str) -> str:
+    """Without the ticket and the query, either of which may hold a signature."""
+    path = without_query(target)
+    return "/" + path.split("/", 5)[-1] if path.startswith(PREFIX) else path
 
 
 def path_to(ticket: str, role: str, place: Place) -> str:

@@ -8,8 +8,8 @@ import weakref
 import aiohttp
 import pytest
 
-from steadycast.server import runtime
-from steadycast.server.origin.shared_response import Answer
+from steadycast.server.origin.shared_response import SharedResponse
+from steadycast.server.process import runtime
 from tests.server.rig import until
 
 
@@ -40,7 +40,7 @@ async def test_a_failed_answer_is_freed_without_the_collector(rig, no_collector,
     gc.set_debug(gc.DEBUG_SAVEALL)
     gc.collect()
     gc.set_debug(0)
-    stranded = [one.url for one in gc.garbage if isinstance(one, Answer)]
+    stranded = [one.url for one in gc.garbage if isinstance(one, SharedResponse)]
     gc.garbage.clear()
     assert stranded == []
 

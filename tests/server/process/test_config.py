@@ -3,7 +3,7 @@ import re
 import pytest
 
 from steadycast.errors import SteadycastError
-from steadycast.server.config import Given, example_file, fields, load_settings, variable_of
+from steadycast.server.process.config import Given, example_file, fields, load_settings, variable_of
 
 ORIGIN = {"origin": Given("http://origin.invalid/", "--origin")}
 

@@ -1,0 +1,33 @@
+"""All that the rest of the package may ask of a manifest format."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import Manifest, Reachable, Representation
+from steadycast.formats.showing import Layout, SteeredSet
+
+
+class Format(Protocol):
+    content_type: str
+    suffix: str  # of a manifest's usual name, in lower case
+
+    def recognises(self, start: bytes) -> bool | None:
+        """Whether a body that starts so is a manifest of this format, or None if more of it is needed."""
+
+    def read(self, data: bytes, url: str, reachable: Reachable) -> Manifest:
+        """Raises ManifestError for the document as a whole. A set that cannot be read has a `problem`."""
+
+    def documents_of(self, rung: Representation) -> tuple[Locator, ...]:
+        """What must be fetched before the rung's segments are known."""
+
+    def with_segments(self, rung: Representation, documents: Sequence[bytes]) -> Representation:
+        """The rung with its segments, given what `documents_of` named."""
+
+    def rewrite(
+        self, data: bytes, manifest: Manifest, steered: Mapping[str, SteeredSet], layout: Layout, /
+    ) -> bytes | None:
+        """What a viewer gets, or None if `data` will do. `steered` is by the set's key."""
+
+    def escape(self, text: str) -> bytes:
+        """A part of a URL, as it has to stand in a rewritten manifest."""

@@ -1,0 +1,84 @@
+"""What a manifest says, whatever its format: sets of rungs, each with segments that can be addressed.
+
+It may be spread over several documents. A rung whose segments are listed elsewhere has an `index` and no
+`segments`, until its format's `with_segments` has been given that document.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.timeline import Timeline
+
+Reachable = Callable[[str], bool]
+
+
+@dataclass(frozen=True)
+class Representation:
+    """One encoding of a set's content. In a set that is steered, it is a rung."""
+
+    at: int  # its place in the set, in the manifest's order
+    id: str
+    bandwidth_bps: int
+    width: int
+    height: int
+    codecs: str
+    mime_type: str
+    base_url: str
+    transfer: str = ""  # the CICP transfer characteristics, where the manifest states them
+    start_with_sap: int = 0
+    dependent: bool = False  # an enhancement layer or a trick-play rendition, not a rung of its own
+    offset_s: Fraction = Fraction(0)  # the media time at which its period starts
+    init: Locator | None = None
+    segments: Segments | None = None  # None until `index` is read, or if there is no segment index at all
+    index: Locator | None = None  # another document that lists its segments
+
+
+@dataclass(frozen=True)
+class MediaSet:
+    """Encodings of the same content, among which a player chooses."""
+
+    period_at: int
+    at: int  # its place in the period, in the manifest's order
+    period_id: str  # stable across refreshes, and unique in the manifest
+    id: str  # unique in its period
+    kind: str  # video, audio, text, image or other
+    representations: tuple[Representation, ...] = ()  # lowest bandwidth first
+    encrypted: bool = False
+    trick_mode: bool = False
+    roles: frozenset[str] = frozenset()  # other than main
+    layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
+    unaligned: bool = False  # the manifest says outright that segments are not aligned
+    fixed_addressing: bool = False  # byte ranges could not be offered as files
+    problem: str = ""  # why the set could not be read
+
+    @property
+    def key(self) -> str:
+        """Names the set within its manifest, also across refreshes."""
+        return f"{self.period_id}/{self.id}"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    url: str
+    live: bool
+    update_period_s: float  # 0 if it is never refreshed
+    sets: tuple[MediaSet, ...]  # of all periods, in the document's order
+
+
+def timeline_of(rung: Representation) -> Timeline:
+    assert rung.segments, "only for a rung whose segments are known"
+    return rung.segments.timeline
+
+
+def start_s(rung: Representation, position: int) -> Fraction:
+    """When a segment starts, counted from the start of its period."""
+    timeline = timeline_of(rung)
+    return Fraction(timeline.start(position), timeline.timescale) - rung.offset_s
+
+
+def position_in(rung: Representation, time_s: Fraction) -> int:
+    """The rung's segment that starts nearest to a time in the period."""
+    timeline = timeline_of(rung)
+    return timeline.nearest((time_s + rung.offset_s) * timeline.timescale)

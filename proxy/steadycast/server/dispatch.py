@@ -1,0 +1,110 @@
+"""Sends each request to the handler that answers it, and turns what goes wrong into a response."""
+
+import logging
+
+from steadycast.formats.urls import split
+from steadycast.server.handlers.hinted_segment import HintedSegmentHandler
+from steadycast.server.handlers.manifest import ManifestHandler
+from steadycast.server.handlers.passthrough import PassthroughHandler
+from steadycast.server.handlers.steps.finding import SWITCHED_ROLES, Finder
+from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
+from steadycast.server.http import ranges
+from steadycast.server.http.cors import Cors
+from steadycast.server.http.refusal import NOT_OURS, RefusedError
+from steadycast.server.http.responder import Responder
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.shared_response import OriginError
+from steadycast.server.settings import Settings
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.library import Library
+from steadycast.server.titles.reloading import Reloader
+from steadycast.server.viewers.audience import Audience
+from steadycast.server.viewers.controller_bridge import Steering
+from steadycast.server.viewers.sessions import Session, Sessions
+from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, MediaPath, Role, Ticket, loggable
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        settings: Settings,
+        upstream: OriginClient,
+        library: Library,
+        sessions: Sessions,
+        audience: Audience,
+        steering: Steering,
+        tally: Tally,
+    ) -> None:
+        self._origins = origins = upstream.origins
+        self._sessions = sessions
+        self._audience = audience
+        self._tally = tally
+        self._cors = cors = Cors(settings.cors_origins)
+        self._passthrough = passthrough = PassthroughHandler(settings, upstream, steering, cors)
+        self._manifests = ManifestHandler(
+            settings, upstream, library, sessions, audience, passthrough, cors, tally
+        )
+        finder = Finder(origins, library, Reloader(upstream, library, tally), tally)
+        self._switched = SwitchedSegmentHandler(finder, passthrough, upstream, steering, cors, tally)
+        self._hinted = HintedSegmentHandler(finder, passthrough, steering, tally)
+
+    async def dispatch(self, responder: Responder) -> None:
+        target, method = responder.target, responder.request.method
+        if method in ("CONNECT", "TRACE"):
+            raise RefusedError(405, f"{method} is not supported")
+        if not target.startswith("/"):
+            scheme, _, path, query = split(target)
+            if not scheme:
+                raise RefusedError(400, "the request's target must be a path")
+            target = (path or "/") + query  # whatever host it names, it is the origin that answers
+        if method == "OPTIONS" and responder.headers.get("Access-Control-Request-Method") in ("GET", "HEAD"):
+            await responder.send("preflight", 204, self._cors.preflight(responder.headers), ())
+            return
+        text, role, number, rest = NO_TICKET, "", "0", target
+        if target.startswith(PREFIX):
+            fields = target[len(PREFIX) :].split("/", 3)
+            if len(fields) < 4 or not fields[1]:
+                raise RefusedError(404, NOT_OURS)
+            text, role, number, rest = fields[0], fields[1], fields[2], "/" + fields[3]
+        if method != "GET" and method != "HEAD":
+            await self._passthrough.forward(
+                responder, self._origins.url(self._origins.numbered(number, rest))
+            )
+        elif text == NO_TICKET:
+            await self._manifests.serve(responder, self._origins.numbered(number, rest))
+        else:
+            session = self._sessions.by_ticket.get(text) or self._admit(responder, text)
+            session.seen_s = responder.began_s
+            if role == Role.MANIFEST:
+                await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
+            elif len(role) == 1:
+                await self._passthrough.serve(responder, session, MediaPath(role, number, rest))
+            else:
+                handler = self._switched if role[0] in SWITCHED_ROLES else self._hinted
+                await handler.serve(responder, session, MediaPath(role, number, rest))
+
+    def _admit(self, responder: Responder, text: str) -> Session:
+        if (ticket := Ticket.decode(text)) is None:
+            raise RefusedError(404, NOT_OURS)
+        address = self._audience.address(responder.asker)
+        group = self._audience.group(address, ticket.group)
+        session = self._sessions.open(text, ticket, address, group, responder.began_s)
+        if not session.steered:
+            self._tally.fallback("viewer_limit", "a viewer beyond limits.viewers gets the lowest rung")
+        return session
+
+    async def fail(self, responder: Responder, error: Exception) -> None:
+        lines, status, message = self._cors.response(responder.headers), 500, "internal error; see the log"
+        if isinstance(error, OriginError | RefusedError):
+            status, message = error.status, str(error)
+            if status >= 500 or responder.started:
+                self._tally.say(logging.WARNING, f"{loggable(responder.target)}: {message}")
+        elif isinstance(error, ranges.UnsatisfiableError):
+            lines, status, message = lines + error.lines, 416, str(error)
+        else:
+            self._tally.fallback("internal_error", f"{loggable(responder.target)} failed", error)
+        if responder.started:
+            self._tally.cut_responses["origin"] += 1
+            responder.abort()
+        else:
+            await responder.refuse(status, message, lines)

@@ -1,0 +1,147 @@
+"""Fetches one rung's segment, and makes it decodable under the init segment that was shown."""
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, Mp4Error
+from steadycast.formats.locators import Locator
+from steadycast.formats.mp4.boxes import Buffer
+from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.urls import sendable
+from steadycast.server.http.responder import Responder
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.ladder import AskedSegment, Ladder, RungCopy
+
+# A segment that arrives within this time is checked whole before any of it is sent, so that a bad one can
+# still give way to another rung. A slower one is streamed.
+_READ_AHEAD_S = 0.5
+_READ_AHEAD_BYTES = 2**21  # of a body that no cache accounts for
+_MAX_RANGED_BYTES = 2**26
+_PART_OVERHEAD_BYTES = 200
+
+
+@dataclass(slots=True)
+class Adapted:
+    """A rewritten segment: whole, or begun and with a reader for the rest."""
+
+    rung: int
+    copy: RungCopy
+    answer: SharedResponse  # held so that its memory stays accounted for
+    parts: list[Buffer] = field(default_factory=list)
+    size_bytes: int = 0
+    origin_bytes: int = 0
+    independent: bool = True  # it can be decoded without the segment before it
+    rest: tuple[BodyReader, Splicer] | None = None
+
+
+class Failure(NamedTuple):
+    """Why a rung could not be had. The error itself is not kept: it leads to frames, and so to bodies."""
+
+    reason: str
+    status: int = 0  # what to tell the player, or 0 if the origin's own answer may still play
+
+
+class Adapter:
+    def __init__(self, upstream: OriginClient, tally: Tally) -> None:
+        self._upstream = upstream
+        self._tally = tally
+
+    async def init(
+        self, responder: Responder, ladder: Ladder, asked: AskedSegment
+    ) -> tuple[bytes, SharedResponse] | Failure:
+        locator = Locator(sendable(asked.url)) if asked.url else ladder.rungs[asked.rung].init
+        assert locator, "a switched set has init segments"
+        with await self._upstream.open(locator, responder.asker) as reader:
+            data = await reader.read_all(MAX_HEADER_BOX_BYTES)
+        try:
+            return ladder.shown_init(data, asked.rung), reader.answer
+        except Mp4Error as error:
+            return Failure(str(error))
+
+    async def segment(
+        self, responder: Responder, ladder: Ladder, asked: AskedSegment, rung: int, partial: bool
+    ) -> Adapted | Failure | None:
+        """None if that rung has no such segment."""
+        if (copy := ladder.copy(asked, rung)) is None:
+            return None
+        answer = self._upstream.fresh(copy.key, responder.asker, responder.began_s)
+        if answer is not None and (done := answer.derived.get(copy.conversion)):
+            self._tally.cache_lookups["hit"] += 1
+            return Adapted(rung, copy, answer, *done)
+        try:
+            body = await self._load(responder, rung, copy, ladder.live, partial or not responder.wants_body)
+        except OriginError as error:
+            return Failure(str(error), 0 if error.elsewhere else error.status)
+        except Mp4Error as error:
+            return Failure(str(error))
+        if ladder.demoted and ladder.demoted.cause == "unspliced":
+            ladder.demoted = None
+        return body
+
+    async def _load(
+        self, responder: Responder, rung: int, copy: RungCopy, live: bool, whole: bool
+    ) -> Adapted:
+        reader = await self._upstream.open(copy.locator, responder.asker)
+        answer, body = reader.answer, None
+        try:
+            if done := answer.derived.get(copy.conversion):
+                return Adapted(rung, copy, answer, *done)
+            byte_range = copy.locator.byte_range
+            splicer = Splicer(copy.conversion, byte_range[0] if byte_range else 0)
+            body = Adapted(rung, copy, answer)
+            # A live segment of unknown length is still being encoded, and every chunk is due at once.
+            patience_s = None if whole else 0.0 if live and answer.length is None else _READ_AHEAD_S
+            most_bytes = _MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES
+            if not await _read_ahead(reader, splicer, body, patience_s, most_bytes):
+                body.rest = reader, splicer
+            body.size_bytes, body.independent = sum(map(len, body.parts)), splicer.independent
+            if body.rest:
+                plain = answer.status == 200 and not byte_range and "Content-Encoding" not in answer.headers
+                body.origin_bytes = copy.locator.size_bytes or (plain and answer.length) or 0
+            elif answer.kept and answer.complete and answer.account(_own_bytes(body, answer)):
+                answer.derived[copy.conversion] = (
+                    body.parts,
+                    body.size_bytes,
+                    body.origin_bytes,
+                    body.independent,
+                )
+            return body
+        except (Mp4Error, OriginError):
+            self._upstream.cache.forget(copy.key)
+            raise
+        finally:
+            if body is None or body.rest is None:
+                answer.leave(reader)
+
+
+async def _read_ahead(
+    reader: BodyReader, splicer: Splicer, body: Adapted, patience_s: float | None, most_bytes: int
+) -> bool:
+    """Returns whether it reached the end. Patience counts from the first picture, which is always awaited."""
+    try:
+        async with asyncio.timeout(None) as deadline:
+            while chunk := await reader.read():
+                body.origin_bytes += len(chunk)
+                body.parts += splicer.feed(chunk)
+                if body.origin_bytes > most_bytes and not reader.answer.kept:
+                    if splicer.started or body.origin_bytes > _MAX_RANGED_BYTES:
+                        return False
+                elif splicer.started and patience_s is not None and deadline.when() is None:
+                    deadline.reschedule(asyncio.get_running_loop().time() + patience_s)
+    except TimeoutError:
+        return False
+    try:
+        splicer.finish()
+    except Mp4Error as error:  # unlike a segment that is not understood, a short one must not be passed on
+        raise OriginError(str(error)) from None
+    return True
+
+
+def _own_bytes(body: Adapted, answer: SharedResponse) -> int:
+    """The memory that a rewritten segment takes beyond the origin's bytes, to which it mostly refers."""
+    decoded_bytes = body.origin_bytes if "Content-Encoding" in answer.headers else 0
+    made_bytes = sum(len(part) for part in body.parts if isinstance(part, bytes))
+    return decoded_bytes + made_bytes + _PART_OVERHEAD_BYTES * len(body.parts)

@@ -1,0 +1,83 @@
+"""Settles the rung of a switched segment, and holds the response if the controller says so."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+from steadycast.control import Decision, Mode, Viewer
+from steadycast.server.handlers.steps.ceiling import allowed_rungs
+from steadycast.server.handlers.steps.resumes import after_earlier_answer, is_partial
+from steadycast.server.http.responder import Responder
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.ladder import AskedSegment
+from steadycast.server.viewers.controller_bridge import Steering
+from steadycast.server.viewers.sessions import Binding, Session
+
+_MAX_HOLD_S = 4.0
+# ffplay and `ffmpeg -re` read a segment as they play it, and so ask for one every segment duration.
+_READS_AS_IT_PLAYS = "Lavf/"
+_PLAYING_PACE_WITHIN = 0.15
+
+
+@dataclass(slots=True)
+class Choice:
+    viewer: Viewer | None  # None if it is not steered
+    rung: int
+    allowed: tuple[int, ...]
+    partial: bool  # only a part of the segment is asked for
+    earlier: int | None  # the rung that this viewer was sent for this segment before
+    decision: Decision | None  # None if the controller had no say
+    held_s: float
+
+
+class Chooser:
+    def __init__(self, steering: Steering, tally: Tally) -> None:
+        self._steering = steering
+        self._tally = tally
+
+    async def choose(
+        self, responder: Responder, session: Session, binding: Binding, asked: AskedSegment
+    ) -> Choice:
+        title, segment, now_s = binding.ladder.title, asked.segment, responder.began_s
+        assert title is not None
+        session.viewer_id, viewer = binding.viewer_id, None
+        if asked.time_s is not None:
+            viewer = self._steering.viewer(now_s, session, Mode.STEERED, responder.cmcd())
+        if responder.asker.user_agent.startswith(_READS_AS_IT_PLAYS):
+            pace = (now_s - binding.answered_s) / title.duration_s(segment - 1)
+            responder.slow_reader = abs(pace - 1) < _PLAYING_PACE_WITHIN
+
+        partial = is_partial(responder.asker.range)
+        allowed = allowed_rungs(binding, asked, session.ticket.caps, now_s)
+        allowed, earlier = after_earlier_answer(binding, segment, allowed, partial, now_s)
+        decision, held_s = None, 0.0
+        if earlier not in allowed:
+            decision = self._steering.choose(now_s, viewer, title, segment, allowed)
+            if decision is not None and decision.hold_s:
+                decision = await self._hold(responder, viewer, binding, asked, allowed, decision)
+                earlier, held_s = binding.earlier_rung(segment, partial), time.monotonic() - now_s
+        if earlier in allowed:
+            rung = earlier
+        elif decision is not None:
+            rung = decision.rung
+        else:
+            rung = binding.last_rung if binding.last_rung in allowed else allowed[0]
+        binding.answered_s = now_s + held_s
+        binding.remember(segment, rung)  # before any wait, for parts of it that are asked for at once
+        return Choice(viewer, rung, allowed, partial, earlier, decision, held_s)
+
+    async def _hold(
+        self,
+        responder: Responder,
+        viewer: Viewer | None,
+        binding: Binding,
+        asked: AskedSegment,
+        allowed: tuple[int, ...],
+        decision: Decision | None,
+    ) -> Decision | None:
+        title, until_s = binding.ladder.title, responder.began_s + _MAX_HOLD_S
+        while title and decision and decision.hold_s and (left_s := until_s - time.monotonic()) > 0:
+            await asyncio.sleep(wait_s := min(decision.hold_s, left_s))
+            self._tally.held_s += wait_s
+            decision = self._steering.choose(time.monotonic(), viewer, title, asked.segment, allowed)
+        return decision

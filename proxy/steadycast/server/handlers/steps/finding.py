@@ -1,0 +1,99 @@
+"""Finds the ladder that a viewer is on, and the segment that its URL means."""
+
+import re
+
+from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX
+from steadycast.server.http import ranges
+from steadycast.server.http.refusal import RefusedError
+from steadycast.server.http.responder import Responder
+from steadycast.server.origin.allowed import AllowedOrigins
+from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.ladder import AskedSegment, Ladder
+from steadycast.server.titles.library import Library
+from steadycast.server.titles.reloading import Reloader
+from steadycast.server.viewers.sessions import Binding, Session
+from steadycast.server.viewers.tickets import MediaPath, Role, loggable
+
+_RELOAD_EVERY_S = 2.0
+_BINDINGS = 8  # a viewer needs its period's and the next one's
+_FILE = re.compile(rf"/(?:{re.escape(INIT_NAME)}|([0-9]{{1,20}}){re.escape(SEGMENT_SUFFIX)})(?:\?.*)?")
+SWITCHED_ROLES = (Role.SWITCH, Role.FILES)
+
+
+class Finder:
+    def __init__(self, origins: AllowedOrigins, library: Library, reloader: Reloader, tally: Tally) -> None:
+        self._origins = origins
+        self._library = library
+        self._reloader = reloader
+        self._tally = tally
+
+    async def find(
+        self, responder: Responder, session: Session, path: MediaPath
+    ) -> tuple[Binding, AskedSegment] | None:
+        """None if the request cannot be steered."""
+        binding = session.bindings.get(path.role)
+        if binding is None or binding.ladder.closed:
+            binding = await self._bind(responder, session, path.role)
+            if binding is None:
+                return None
+        ladder, kind = binding.ladder, path.role[0]
+        switched = kind in SWITCHED_ROLES
+        if not ladder.title or (switched and not ladder.findings.tracks):
+            return None
+        ladder.used_s = responder.began_s
+        key = path.number, path.rest, kind if switched else responder.asker.range
+        if asked := ladder.asked_before.get(key):
+            return binding, asked
+        asked = (
+            _by_name(ladder, path)
+            if kind == Role.FILES
+            else await self._by_url(responder, session, ladder, path)
+        )
+        if asked is not None:
+            return binding, ladder.remember(key, asked)
+        if kind != Role.SWITCH:
+            return None
+        # It can only be the shown rung's, and still needs that rung's parameter sets put back.
+        message = f"{loggable(responder.target)} is not in the MPD, and is not switched"
+        self._tally.fallback("unknown_segment", message)
+        return binding, AskedSegment(
+            (binding.allowed or ladder.behind(session.ticket.caps))[-1], self._url(path)
+        )
+
+    async def _bind(self, responder: Responder, session: Session, role: str) -> Binding | None:
+        ladder = self._library.ladders.get(role[1:])
+        if ladder is None or ladder.probing or ladder.findings.trouble:
+            ladder = await self._reloader.reload(session.ticket.mpd, responder.asker, role[1:]) or ladder
+        if ladder is None:
+            return None
+        binding = Binding(ladder, session.ticket.viewer_id + (f".{ladder.slot}" if ladder.slot else ""))
+        if ladder.title and (ladder.findings.tracks or role[0] in (Role.HINT, Role.OBSERVE)):
+            if len(session.bindings) >= _BINDINGS:
+                del session.bindings[next(iter(session.bindings))]
+            session.bindings[role] = binding
+        return binding
+
+    async def _by_url(
+        self, responder: Responder, session: Session, ladder: Ladder, path: MediaPath
+    ) -> AskedSegment | None:
+        url = self._url(path)
+        first_byte = 0 if path.role[0] == Role.SWITCH else ranges.first_byte(responder.asker.range)
+        asked = ladder.find(url, first_byte)
+        if asked is None and ladder.live and responder.began_s - session.reloaded_s > _RELOAD_EVERY_S:
+            session.reloaded_s = responder.began_s
+            await self._reloader.reload(session.ticket.mpd, responder.asker, ladder.key)
+            asked = ladder.find(url, first_byte)
+        return asked
+
+    def _url(self, path: MediaPath) -> str:
+        return self._origins.url(self._origins.numbered(path.number, path.rest))
+
+
+def _by_name(ladder: Ladder, path: MediaPath) -> AskedSegment:
+    """For the names that the proxy gives to byte ranges."""
+    name = _FILE.fullmatch(path.rest)
+    if name and path.number in map(str, range(len(ladder.rungs))):
+        shown = int(path.number)
+        if asked := ladder.find_time(shown, int(name[1])) if name[1] else AskedSegment(shown, is_init=True):
+            return asked
+    raise RefusedError(404, "there is no such segment")

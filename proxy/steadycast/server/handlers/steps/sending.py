@@ -1,0 +1,78 @@
+"""Writes a switched segment or init segment to the player, with the headers that go with it."""
+
+import time
+
+from steadycast.formats.limits import Mp4Error
+from steadycast.formats.mp4.splice import Splicer
+from steadycast.server.handlers.steps.adapting import Adapted
+from steadycast.server.handlers.steps.choosing import Choice
+from steadycast.server.handlers.steps.resumes import range_to_send
+from steadycast.server.http import ranges
+from steadycast.server.http.cors import Cors
+from steadycast.server.http.responder import Responder, cut
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
+from steadycast.server.titles.ladder import AskedSegment
+from steadycast.server.viewers.controller_bridge import Steering
+from steadycast.server.viewers.sessions import Binding
+
+
+class Sender:
+    def __init__(self, upstream: OriginClient, steering: Steering, cors: Cors) -> None:
+        self._upstream = upstream
+        self._steering = steering
+        self._cors = cors
+
+    async def init(self, responder: Responder, data: bytes, answer: SharedResponse) -> None:
+        lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
+            responder, answer
+        )
+        if span := ranges.select(responder.asker.range, len(data)):
+            await responder.send(
+                "switched", 206, lines + ranges.content_range(*span, len(data)), cut([data], *span)
+            )
+        else:
+            await responder.send("switched", 200, lines, [data])
+
+    async def segment(
+        self, responder: Responder, binding: Binding, asked: AskedSegment, choice: Choice, body: Adapted
+    ) -> None:
+        """The connection's meter tells the controller how the transfer that begins here ends."""
+        title, status, parts, size_bytes = binding.ladder.title, 200, body.parts, body.size_bytes
+        lines = body.copy.lines + self._origin_lines(responder, body.answer)
+        wanted = responder.asker.range and range_to_send(responder.asker.range, body.rung, choice.earlier)
+        if wanted and not body.rest and (span := ranges.select(wanted, size_bytes)):
+            lines += ranges.content_range(*span, size_bytes)
+            title = title if span[1] == size_bytes - 1 else None  # it counts as played once its end is sent
+            status, parts, size_bytes = 206, cut(parts, *span), span[1] - span[0] + 1
+        expected_bytes = max(size_bytes, body.origin_bytes) if body.rest else size_bytes
+        transfer = None
+        if responder.wants_body:
+            transfer = self._steering.begin(choice.viewer, expected_bytes, title, asked.segment, body.rung)
+        responder.start("switched", status, lines, None if body.rest else size_bytes, transfer)
+        if body.rest is None:
+            await responder.write(parts, size_bytes)
+        else:
+            await self._stream(responder, binding, body, *body.rest)
+        await responder.end()
+
+    async def _stream(
+        self, responder: Responder, binding: Binding, body: Adapted, reader: BodyReader, splicer: Splicer
+    ) -> None:
+        with reader:
+            try:
+                await responder.write(body.parts, body.size_bytes)
+                body.parts.clear()
+                while responder.wants_body and (chunk := await reader.read()):
+                    parts = splicer.feed(chunk)
+                    await responder.write(parts, sum(map(len, parts)))
+                if responder.wants_body:
+                    splicer.finish()
+            except (OriginError, Mp4Error) as error:
+                self._upstream.cache.forget(body.copy.key)
+                binding.avoid(body.rung, time.monotonic())
+                raise OriginError(str(error)) from None
+
+    def _origin_lines(self, responder: Responder, answer: SharedResponse) -> str:
+        cors = self._cors.response(responder.headers, answer.headers)
+        return cors if answer.kept else cors + self._upstream.cookies(answer)

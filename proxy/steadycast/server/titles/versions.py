@@ -1,0 +1,51 @@
+"""One version of a manifest, read once for all of its viewers."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from steadycast.formats.interface import Format
+from steadycast.formats.presentation import Manifest, MediaSet, Reachable
+from steadycast.formats.registry import format_of
+from steadycast.formats.treatment import Treatment, Verdict, judge_set
+from steadycast.server.titles.identity import ladder_key
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A set, and what its manifest alone says of it."""
+
+    media_set: MediaSet
+    verdict: Verdict
+    key: str  # its ladder's, or empty if it cannot be steered
+    slot: int
+    audio_bps: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """One version of a manifest."""
+
+    data: bytes
+    format: Format
+    manifest: Manifest
+    entries: tuple[Entry, ...]
+    rewritten: dict[Hashable, "asyncio.Future[bytes | None]"] = field(default_factory=dict)
+
+
+def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
+    form = format_of(data)
+    manifest = form.read(data, url, reachable)
+    audio: dict[int, list[int]] = {}
+    for one in manifest.sets:
+        if one.kind == "audio":
+            audio.setdefault(one.period_at, []).extend(rung.bandwidth_bps for rung in one.representations)
+    slots: Counter[int] = Counter()
+    entries = []
+    for one in manifest.sets:
+        verdict, rates = judge_set(one, reachable), audio.get(one.period_at) or [0]
+        key = "" if verdict.treatment is Treatment.PASS else ladder_key(url, one, manifest.live)
+        entries.append(Entry(one, verdict, key, slots[one.period_at], (min(rates), max(rates))))
+        slots[one.period_at] += bool(key)
+    return Document(data, form, manifest, tuple(entries))
