@@ -28,14 +28,30 @@ def command(
     min_segments: Annotated[
         int, _option("Data", "Leave shorter titles out of a folder that has longer ones.", metavar="N")
     ] = 30,
-    viewers: Annotated[int, _option("Scenario", "Viewers in each run.", metavar="N")] = 8,
+    viewers: Annotated[
+        int | None, _option("Scenario", "Viewers in each run.", metavar="N", default="8, or the topology's")
+    ] = None,
     link: Annotated[
-        Literal["cell", "shared", "separate"],
-        _option("Scenario", "cell: own traces, shared time. shared: one trace. separate: own links."),
+        Literal["cell", "shared", "separate", "mixed"],
+        _option(
+            "Scenario",
+            "cell: own traces, shared time. shared: one trace. separate: own links. mixed: see --topology.",
+        ),
     ] = "cell",
+    topology: Annotated[
+        str | None,
+        _option(
+            "Scenario",
+            "Viewers on each link of --link mixed, as 4,3,1,1. A link's trace is multiplied by its number.",
+            metavar="N,N",
+            default="half, a quarter, the rest alone",
+        ),
+    ] = None,
     scale: Annotated[
         float | None,
-        _option("Scenario", "Multiplies every trace.", metavar="X", default="--viewers; 1 if separate"),
+        _option(
+            "Scenario", "Multiplies every trace.", metavar="X", default="--viewers; 1 if separate or mixed"
+        ),
     ] = None,
     runs: Annotated[
         int | None, _option("Scenario", "Runs of each policy.", metavar="R", default="25; 1 if live")
@@ -44,6 +60,9 @@ def command(
     seed: Annotated[int, _option("Scenario", "The same seed gives the same result.", metavar="K")] = 0,
     buffer: Annotated[float, _option("Scenario", "Most that a player buffers.", metavar="S")] = 30,
     rtt: Annotated[float, _option("Scenario", "Round-trip time, in seconds.", metavar="S")] = 0.08,
+    rtt_spread: Annotated[
+        float, _option("Scenario", "Each viewer's round trip is within this share of --rtt.", metavar="X")
+    ] = 0,
     payload: Annotated[float, _option("Scenario", "Share of a trace's rate that is video.", metavar="X")] = 1,
     cross_traffic: Annotated[
         float, _option("Scenario", "Mean share of the link that other traffic takes.", metavar="X")
@@ -73,6 +92,10 @@ def command(
     knowledge: Annotated[
         Literal["exact", "measured", "prior"], _option("Policies", "What the proxy knows of quality.")
     ] = "exact",
+    groups: Annotated[
+        Literal["known", "auto", "one"],
+        _option("Policies", "The proxy is told who shares a link, finds out, or takes all to share one."),
+    ] = "known",
     settings: Annotated[
         list[str] | None,
         _option(
@@ -101,8 +124,18 @@ def command(
         _option("Live", "A real player's own algorithm is the policy of the same name."),
     ] = "builtin",
     shaper: Annotated[
-        Literal["user", "tc"], _option("Live", "Shape links in user space, or by tc in network namespaces.")
+        Literal["user", "tc", "packet"],
+        _option("Live", "Shape links in user space, by tc, or packet by packet. The last two need root."),
     ] = "user",
+    congestion: Annotated[
+        Literal["cubic", "bbr"], _option("Packet path", "The servers' congestion control.")
+    ] = "cubic",
+    loss: Annotated[float, _option("Packet path", "Share of packets lost: 0.005 is 0.5%.", metavar="X")] = 0,
+    bulk: Annotated[int, _option("Packet path", "Endless downloads on each link.", metavar="N")] = 0,
+    queue: Annotated[float, _option("Packet path", "A queue's depth at its mean rate.", metavar="S")] = 0.1,
+    one_prefix: Annotated[
+        bool, _option("Packet path", "Put all viewers in one /24, as a carrier's NAT does.", "--one-prefix")
+    ] = False,
     admin: Annotated[
         str | None, _option("Live", "The proxy's metrics.", metavar="HOST:PORT", default="a free port")
     ] = None,
@@ -114,9 +147,16 @@ def command(
     from steadycast.cli import replaying
     from steadycast.errors import SteadycastError
     from steadycast.replay import Scenario
+    from steadycast.testbed.network import Conditions
 
     if not live and (player, shaper, admin, at_once) != ("builtin", "user", None, None):
         raise SteadycastError("--player, --shaper, --admin and --at-once need --live")
+    conditions = Conditions(congestion=congestion, loss=loss, bulk=bulk, queue_s=queue, one_prefix=one_prefix)
+    if shaper != "packet" and conditions != Conditions():
+        raise SteadycastError(
+            "--congestion, --loss, --bulk, --queue and --one-prefix need --live --shaper packet"
+        )
+    sizes = replaying.link_sizes(topology)
     for option, count in (("--jobs", jobs), ("--at-once", at_once)):
         if count is not None and count < 1:
             raise SteadycastError(f"{option} must be at least 1, not {count}")
@@ -126,7 +166,10 @@ def command(
     scenario = Scenario(
         traces=replaying.load_traces(traces, trace_format, unit),
         titles=replaying.load_titles(videos, min_segments),
-        viewers=viewers,
+        viewers=sum(sizes or [8]) if viewers is None else viewers,
+        topology=sizes,
+        groups=groups,
+        rtt_spread=rtt_spread,
         link=link,
         scale=scale,
         runs=(1 if live else 25) if runs is None else runs,
@@ -144,8 +187,9 @@ def command(
         segments=segments,
         first_rung=first_rung,
     )
+    replaying.say_notes(scenario)
     if live:
-        results = replaying.play_live(scenario, policies, player, shaper, admin, at_once)
+        results = replaying.play_live(scenario, policies, player, shaper, conditions, admin, at_once)
     else:
         results = replaying.simulate(scenario, policies, control, jobs)
     replaying.publish(results, as_json, csv, html)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import sys
 import time
 from collections import Counter
@@ -26,6 +27,7 @@ from steadycast.replay.report.terminal import print_results
 from steadycast.replay.report.wording import counted, printable
 from steadycast.replay.runner import DEFAULT_POLICIES, Contender, resolve
 from steadycast.replay.synthetic import synthetic_titles, synthetic_traces
+from steadycast.testbed.network import Conditions
 
 _MOST_NOTES = 8
 # Where there is no terminal to draw a bar on, progress is a line this often.
@@ -100,6 +102,19 @@ def load_titles(paths: list[Path] | None, min_segments: int) -> list[Title]:
     return titles
 
 
+def link_sizes(topology: str | None) -> tuple[int, ...] | None:
+    if topology is None:
+        return None
+    if not re.fullmatch(r" *[1-9][0-9]{0,5} *(, *[1-9][0-9]{0,5} *)*", topology):
+        raise SteadycastError(f"--topology must be each link's viewers, such as 4,3,1,1, not {topology!r}")
+    return tuple(map(int, topology.split(",")))
+
+
+def say_notes(scenario: Scenario) -> None:
+    for note in scenario.notes:
+        _say(note)
+
+
 def control_settings(pairs: list[str]) -> ControlSettings:
     values = {}
     for pair in pairs:
@@ -160,7 +175,8 @@ def play_live(
     scenario: Scenario,
     chosen: dict[str, Contender | None],
     player: Literal["builtin", "dashjs", "shaka"],
-    shaper: Literal["user", "tc"],
+    shaper: Literal["user", "tc", "packet"],
+    conditions: Conditions,
     admin: str | None,
     at_once: int | None,
 ) -> Results:
@@ -175,7 +191,7 @@ def play_live(
     if len(playable) < len(chosen):
         raise SteadycastError("the optimum knows the future, so it cannot be played live")
     address = Address.parse(admin, "--admin") if admin else None
-    options = LiveOptions(player=player, shaper=shaper, admin=address, at_once=at_once)
+    options = LiveOptions(player=player, shaper=shaper, conditions=conditions, admin=address, at_once=at_once)
     with Watching() as meter:
         results = run_until_signalled(replay_live(scenario, playable, options, meter))
     if results is None:

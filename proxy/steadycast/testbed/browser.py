@@ -8,12 +8,15 @@ async with open_browser() as browser, browser.play("shaka", url, {"cmcd": {"enab
 
 import asyncio
 import os
+import shlex
 import shutil
+import tempfile
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
 from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aiohttp import web
@@ -21,11 +24,12 @@ from aiohttp import web
 from steadycast.errors import SteadycastError
 from steadycast.testbed.origin import serve_app
 from steadycast.testbed.scripts import PlayerName, player_script
+from steadycast.testbed.site import LOOPBACK, Namespace
 from steadycast.testbed.viewing import Download, Playback, Stall
 
 if TYPE_CHECKING:
     from playwright.async_api import Browser as Chromium
-    from playwright.async_api import Page
+    from playwright.async_api import Page, Request, Response
 
 _PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _FLAGS = (
@@ -37,9 +41,9 @@ _FLAGS = (
     "--disable-sync",
     "--no-first-run",
     "--no-proxy-server",
-    # A test stream may name any host, and none but this machine is to be contacted.
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
 )
+# A test stream may name any host, and none but this machine is to be contacted.
+_ONLY_THIS_MACHINE = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"
 _PAGE = '<!doctype html><link rel="icon" href="data:,"><video muted width="160"></video>'
 _POLL_S = 0.1
 _DOWNLOADS_TOLD = 12  # in an error
@@ -53,6 +57,17 @@ class Player:
         self.name, self.page = name, page
         self._page_errors: list[str] = []
         page.on("pageerror", lambda error: self._page_errors.append(f"page: {error.message}"))
+        self._failures: list[str] = []
+        page.on("response", self._answered)
+        page.on("requestfailed", self._failed)
+
+    def _answered(self, response: "Response") -> None:
+        if response.status >= 400:
+            self._failures.append(f"{response.url}: status {response.status}")
+
+    def _failed(self, request: "Request") -> None:
+        if request.failure != "net::ERR_ABORTED":  # the player's own choice
+            self._failures.append(f"{request.url}: {request.failure}")
 
     async def start(self, url: str, config: Mapping[str, object] | None = None, speed: float = 1) -> None:
         await self.page.evaluate("given => probe.start(...given)", [self.name, url, config or {}, speed])
@@ -63,7 +78,7 @@ class Player:
         seen["stalls"] = [Stall(**stall) for stall in seen["stalls"]]
         seen["buffered"] = [tuple(span) for span in seen["buffered"]]
         seen["errors"] += self._page_errors
-        return Playback(**seen)
+        return Playback(**seen, failures=list(self._failures))
 
     async def seek(self, to_s: float) -> None:
         await self.page.evaluate("to_s => probe.seek(to_s)", to_s)
@@ -121,8 +136,24 @@ def find_chromium() -> str:
     )
 
 
+@contextmanager
+def _launcher(program: str, namespace: Namespace | None) -> Iterator[str]:
+    """Playwright starts Chromium from a process of its own, so a script has to take it into a namespace."""
+    if namespace is None:
+        yield program
+        return
+    if (nsenter := shutil.which("nsenter")) is None:
+        raise SteadycastError("real players on the packet path need `nsenter`: install util-linux")
+    command = shlex.join([nsenter, f"--net=/proc/{namespace.thread_id}/ns/net", program])
+    with tempfile.TemporaryDirectory(prefix="steadycast-") as folder:
+        script = Path(folder, "chromium")
+        script.write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+        script.chmod(0o700)
+        yield str(script)
+
+
 @asynccontextmanager
-async def open_browser() -> AsyncIterator[Browser]:
+async def open_browser(namespace: Namespace | None = None) -> AsyncIterator[Browser]:
     """Pages come from a port of their own, so every stream is on another origin and needs CORS."""
     try:
         from playwright.async_api import Error, async_playwright
@@ -137,11 +168,16 @@ async def open_browser() -> AsyncIterator[Browser]:
     program = find_chromium()
     app = web.Application()
     app.router.add_get("/", blank)
-    async with serve_app(app) as address, async_playwright() as playwright:
+    # A namespace has no route out, and its servers are not on loopback.
+    flags = [*_FLAGS, _ONLY_THIS_MACHINE + (", EXCLUDE 10.*" if namespace else "")]
+    async with AsyncExitStack() as stack:
+        address = await stack.enter_async_context(serve_app(app, site=namespace or LOOPBACK))
+        launcher = stack.enter_context(_launcher(program, namespace))
+        playwright = await stack.enter_async_context(async_playwright())
         try:
             # Signals are ours to handle, so that pages are closed before their browser.
             chromium = await playwright.chromium.launch(
-                executable_path=program, args=_FLAGS, handle_sigint=False, handle_sigterm=False
+                executable_path=launcher, args=flags, handle_sigint=False, handle_sigterm=False
             )
         except Error as error:
             raise SteadycastError(f"{program} did not start: {error.message.splitlines()[0]}") from error

@@ -7,6 +7,7 @@ which constant-bitrate encoders use). Any player can decode it, and at next to n
 import struct
 import tempfile
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from steadycast.formats.mp4.boxes import make_box
@@ -30,6 +31,7 @@ class TinyClip:
     samples: tuple[bytes, ...]
 
 
+@cache
 def make_tiny_clip() -> TinyClip:
     with tempfile.TemporaryDirectory(prefix="steadycast-") as folder:
         recording = Recording(package(SIMPLE, Path(folder), _RECIPE))

@@ -21,7 +21,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import IO
 
 from steadycast.address import Address
-from steadycast.testbed.link import Kind, Link, Rate
+from steadycast.testbed.link import Kind, Layout, Link, Rate
 from steadycast.testbed.shaping_relay import Gate, relay
 from steadycast.testbed.site import Namespace, iproute
 
@@ -54,11 +54,10 @@ class _Entrance(Gate):
 class KernelLink(Link):
     site: Namespace
 
-    def __init__(
-        self, kind: Kind, rates: Sequence[Rate], rtt_s: float, burst_s: float, stack: AsyncExitStack
-    ) -> None:
-        super().__init__(kind, rates, rtt_s, stack)
-        self._burst_s = burst_s
+    def __init__(self, layout: Layout, burst_s: float, stack: AsyncExitStack) -> None:
+        self._layout, self._burst_s, self._stack = layout, burst_s, stack
+        self.restart()
+        self._rates: dict[int, Rate] = {}  # by veth pair
         self.site = stack.enter_context(contextlib.closing(Namespace("10.0.0.1")))
         self._outside = stack.enter_context(contextlib.closing(Namespace("10.0.0.2")))
         self._entrances: dict[int, _Entrance] = {}
@@ -71,12 +70,12 @@ class KernelLink(Link):
             site=self._outside,
             listen=listen,
             gate=lambda: contextlib.nullcontext(gate),
-            rtt_s=self._rtt_s,
+            rtt_s=self._layout.rtt_s_of(viewer),
         )
         return (await self._stack.enter_async_context(entrance)).url
 
     def _add(self, viewer: int) -> _Entrance:
-        wire = 0 if self._kind == "shared" else viewer
+        wire = viewer if self._layout.kind == "cell" else self._layout.bottleneck_of(viewer)
         host = f"10.1.{viewer // 250}.{viewer % 250 + 1}"
         if wire not in self._wires:
             peer = f"peer name wire{wire} netns {self._outside.thread_id}"
@@ -89,6 +88,7 @@ class KernelLink(Link):
                 f"link set wire{wire} up",
                 f"route add {self.site.host} dev wire{wire} table {1000 + wire}",
             )
+            self._rates[wire] = self._layout.rate_of(viewer)
             self._wires[wire] = self._rate_bps(wire)
             self.site.configure("tc", _shaping(wire, self._wires[wire], self._burst_s))
         self._outside.configure(
@@ -99,8 +99,8 @@ class KernelLink(Link):
         return entrance
 
     def _rate_bps(self, wire: int) -> float:
-        rate_bps = self._rates[wire % len(self._rates)](self.time_s + _UPDATE_S / 2)
-        if self._kind != "cell":
+        rate_bps = self._rates[wire](self.time_s + _UPDATE_S / 2)
+        if self._layout.kind != "cell":
             return rate_bps
         # tbf has no notion of shared air time, so each queue is slowed by the number of others in use.
         lately = time.monotonic() - _IN_USE_S
@@ -125,7 +125,12 @@ def _shaping(wire: int, payload_bps: float, burst_s: float) -> str:
 
 @asynccontextmanager
 async def kernel_link(
-    kind: Kind, rates: Sequence[Rate], *, rtt_s: float = 0, burst_s: float = _BURST_S
+    kind: Kind,
+    rates: Sequence[Rate],
+    *,
+    rtt_s: float | Sequence[float] = 0,
+    links: Sequence[int] = (0,),
+    burst_s: float = _BURST_S,
 ) -> AsyncIterator[KernelLink]:
     """As `user_space_link`. Raises NoNamespaceError where namespaces are not allowed.
 
@@ -133,7 +138,7 @@ async def kernel_link(
     change of rate. So a link that seldom changes is more exact with a longer one.
     """
     async with AsyncExitStack() as stack:
-        link = KernelLink(kind, rates, rtt_s, burst_s, stack)
+        link = KernelLink(Layout(kind, rates, rtt_s, links), burst_s, stack)
         command = [iproute("tc"), "-force", "-batch", "-"]
         tc = link.site.run(
             # In a session of its own, Ctrl-C spares it; it ends when its input does.

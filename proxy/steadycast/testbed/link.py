@@ -12,8 +12,10 @@ import contextlib
 import socket
 import time
 from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
 from statistics import median
 from typing import Literal
 
@@ -25,7 +27,8 @@ Rate = Callable[[float], float]  # seconds on the link's clock to bit/s of paylo
 
 # cell: each viewer has its own rate, and those downloading share the time.
 # shared: the first rate is for all together. separate: each has its own rate, all the time.
-Kind = Literal["cell", "shared", "separate"]
+# mixed: those with the same number in `links` share a bottleneck, and are each given its rate.
+Kind = Literal["cell", "shared", "separate", "mixed"]
 
 # A download's length is right to within a tick. Each tick costs a read for every download, so ticks grow
 # longer as downloads grow in number, and slower.
@@ -33,7 +36,7 @@ _TICK_S = (0.01, 0.04)
 _TICK_PER_DOWNLOAD_S = 0.004
 # The receive window is acknowledged before it is carried, so it is the error in the server's count. It also
 # sets how many reads a second the link costs, so a fast link has a wider one.
-_WINDOW_S = {"cell": 0.003, "shared": 0.003, "separate": 0.025}  # a link of one's own carries larger segments
+_WINDOW_S, _OWN_WINDOW_S = 0.003, 0.025  # a link of one's own carries larger segments
 _WINDOW_BYTES = (2048, 16384)
 _WINDOW_PACKETS = 4  # loopback's own packets of 64 KB would not fit
 _SMALLEST_PACKET_BYTES = 536
@@ -41,12 +44,36 @@ _MOST_CREDIT_S = 0.5  # of the link's time, kept for a download that a busy mach
 _READ_BYTES = 1 << 16
 
 
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """Viewer i has entry i of each list, and a list repeats if there are more viewers."""
+
+    kind: Kind
+    rates: Sequence[Rate]
+    rtt_s: float | Sequence[float] = 0
+    links: Sequence[int] = (0,)
+
+    def rate_of(self, viewer: int) -> Rate:
+        return self.rates[0 if self.kind == "shared" else viewer % len(self.rates)]
+
+    def rtt_s_of(self, viewer: int) -> float:
+        return self.rtt_s[viewer % len(self.rtt_s)] if isinstance(self.rtt_s, Sequence) else self.rtt_s
+
+    def bottleneck_of(self, viewer: int) -> int:
+        if self.kind == "mixed":
+            return self.links[viewer % len(self.links)]
+        return viewer if self.kind == "separate" else 0
+
+    def is_alone(self, viewer: int) -> bool:
+        if self.kind == "mixed":
+            return self.links.count(self.bottleneck_of(viewer)) == 1
+        return self.kind == "separate"
+
+
 class Link(ABC):
     site: Site  # where servers stand to be behind this link
-
-    def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
-        self._kind, self._rates, self._rtt_s, self._stack = kind, rates, rtt_s, stack
-        self.restart()
+    players: Site = LOOPBACK  # and where players do
+    _zero: float
 
     @property
     def time_s(self) -> float:
@@ -59,14 +86,17 @@ class Link(ABC):
 
     @abstractmethod
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
-        """A URL on this machine by which that viewer reaches `target`, for as long as the link is open."""
+        """A URL by which that viewer reaches `target`, for as long as the link is open."""
 
 
 class _Lane(Gate):
     """One viewer's connections, which draw on one allowance."""
 
-    def __init__(self, rate: Rate, busy: asyncio.Event, now_s: float, window_s: float) -> None:
-        self.rate = rate
+    def __init__(self, layout: Layout, viewer: int, busy: asyncio.Event, now_s: float) -> None:
+        self.rate = rate = layout.rate_of(viewer)
+        self.alone = layout.is_alone(viewer)
+        self.bottleneck = self if self.alone else layout.bottleneck_of(viewer)
+        window_s = _OWN_WINDOW_S if self.alone else _WINDOW_S
         self._window_bytes = median(rate(now_s + ahead_s) for ahead_s in range(0, 120, 5)) * window_s / 8
         self.credit_bytes = 0.0  # negative while bytes that were read are still crossing
         self.granted_bps = 0.0
@@ -104,24 +134,26 @@ class _Lane(Gate):
 class UserSpaceLink(Link):
     site = LOOPBACK
 
-    def __init__(self, kind: Kind, rates: Sequence[Rate], rtt_s: float, stack: AsyncExitStack) -> None:
-        super().__init__(kind, rates, rtt_s, stack)
+    def __init__(self, layout: Layout, stack: AsyncExitStack) -> None:
+        self._layout, self._stack = layout, stack
+        self.restart()
         self._lanes: dict[object, _Lane] = {}
         self._busy = asyncio.Event()
 
     async def connect(self, viewer: int, target: Address, listen: Address | None = None) -> str:
-        entrance = relay(target, listen=listen, gate=lambda: self._lane(viewer, viewer), rtt_s=self._rtt_s)
+        rtt_s = self._layout.rtt_s_of(viewer)
+        entrance = relay(target, listen=listen, gate=lambda: self._lane(viewer, viewer), rtt_s=rtt_s)
         return (await self._stack.enter_async_context(entrance)).url
 
     async def admit(self, target: Address, listen: Address | None = None) -> Address:
         """Opens a way to `target` for players that are not ours. Each connection counts as a viewer 0."""
-        entrance = relay(target, listen=listen, gate=lambda: self._lane(object(), 0), rtt_s=self._rtt_s)
+        rtt_s = self._layout.rtt_s_of(0)
+        entrance = relay(target, listen=listen, gate=lambda: self._lane(object(), 0), rtt_s=rtt_s)
         return await self._stack.enter_async_context(entrance)
 
     @contextmanager
     def _lane(self, key: object, viewer: int) -> Iterator[Gate]:
-        rate = self._rates[0 if self._kind == "shared" else viewer % len(self._rates)]
-        lane = self._lanes.setdefault(key, _Lane(rate, self._busy, self.time_s, _WINDOW_S[self._kind]))
+        lane = self._lanes.setdefault(key, _Lane(self._layout, viewer, self._busy, self.time_s))
         lane.connections += 1
         try:
             yield lane
@@ -143,12 +175,13 @@ class UserSpaceLink(Link):
 
     def _share(self, elapsed_s: float) -> int:
         """Returns how many downloads had a share."""
-        active, unused_s = [], 0.0
+        active = []
+        unused_s: defaultdict[object, float] = defaultdict(float)
         for lane in self._lanes.values():
             if lane.credit_bytes > 0:
                 # A download that has ended, or that its server cannot keep up, hands its time back.
                 kept_bytes = min(lane.credit_bytes, lane.moved * _MOST_CREDIT_S * lane.granted_bps / 8)
-                unused_s += 8 * (lane.credit_bytes - kept_bytes) / lane.granted_bps
+                unused_s[lane.bottleneck] += 8 * (lane.credit_bytes - kept_bytes) / lane.granted_bps
                 lane.credit_bytes = kept_bytes
             if lane.credit_bytes < 0 or lane.moved:
                 active.append(lane)
@@ -156,8 +189,10 @@ class UserSpaceLink(Link):
         if not active:
             self._busy.clear()
         middle_s = max(0.0, self.time_s - elapsed_s / 2)
+        sharers = Counter(lane.bottleneck for lane in active)
         for lane in active:
-            share_s = elapsed_s if self._kind == "separate" else (elapsed_s + unused_s) / len(active)
+            spare_s = 0.0 if lane.alone else unused_s[lane.bottleneck]
+            share_s = (elapsed_s + spare_s) / sharers[lane.bottleneck]
             if (rate_bps := lane.rate(middle_s)) >= 1:
                 lane.granted_bps = rate_bps
                 lane.credit_bytes += share_s * rate_bps / 8
@@ -168,11 +203,11 @@ class UserSpaceLink(Link):
 
 @asynccontextmanager
 async def user_space_link(
-    kind: Kind, rates: Sequence[Rate], *, rtt_s: float = 0
+    kind: Kind, rates: Sequence[Rate], *, rtt_s: float | Sequence[float] = 0, links: Sequence[int] = (0,)
 ) -> AsyncIterator[UserSpaceLink]:
-    """Viewer i follows `rates[i]`, and the list repeats if there are more viewers."""
+    """The arguments are those of `Layout`."""
     async with AsyncExitStack() as stack:
-        link = UserSpaceLink(kind, rates, rtt_s, stack)
+        link = UserSpaceLink(Layout(kind, rates, rtt_s, links), stack)
         stack.callback(asyncio.create_task(link.carry()).cancel)
         yield link
 

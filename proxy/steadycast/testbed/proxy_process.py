@@ -24,7 +24,7 @@ from prometheus_client.samples import Sample
 from steadycast.address import Address
 from steadycast.errors import SteadycastError
 from steadycast.testbed.shaping_relay import relay
-from steadycast.testbed.site import LOOPBACK, Site, address_of
+from steadycast.testbed.site import ANY_PORT, LOOPBACK, Site, address_of
 
 _START_TIMEOUT_S = 90  # importing numpy and scipy from a cold disk on a busy machine
 _STOP_TIMEOUT_S = 15
@@ -145,7 +145,7 @@ async def _start(
     admin: Address | None,
     site: Site,
 ) -> Proxy:
-    with site.listen(listen) as first, site.listen(admin if site is LOOPBACK else None) as second:
+    with site.listen(listen) as first, site.listen(admin if site is LOOPBACK else ANY_PORT) as second:
         address, own_admin = address_of(first), address_of(second)
     if site is LOOPBACK:
         admin = own_admin

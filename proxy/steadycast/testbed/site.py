@@ -71,9 +71,10 @@ class Namespace(Site):
     def __init__(self, host: str) -> None:
         self.host = host
         self._thread = ThreadPoolExecutor(1, "namespace")
+        own = [] if host in ("0.0.0.0", "127.0.0.1") else [f"address add {host}/32 dev lo"]
         try:
             self.thread_id = self.run(_enter_new_namespace)
-            self.configure("ip", "link set lo up", f"address add {host}/32 dev lo")
+            self.configure("ip", "link set lo up", *own)
         except BaseException:
             self.close()
             raise

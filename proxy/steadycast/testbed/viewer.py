@@ -4,6 +4,7 @@ playback = await Viewer(mpd_url, buffer_s=20).watch(duration_s=60)
 """
 
 import asyncio
+import socket
 import time
 import uuid
 from collections.abc import Sequence
@@ -18,10 +19,12 @@ from steadycast.errors import SteadycastError
 from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import Representation
+from steadycast.testbed.site import LOOPBACK, Site
 from steadycast.testbed.viewing import Download, Playback, Stall
 
 _ATTEMPTS = 4  # dash.js gives a segment as many
 _RETRY_S = 1.0
+_KEEP_ALIVE_S = 300  # as Chromium
 _RECONSIDER_S = 0.5
 _RATE_SAMPLES = 3
 _RATE_MARGIN = 0.9
@@ -48,14 +51,21 @@ def _recent_bps(playback: Playback) -> float:
 class Viewer:
     """It plays from the first segment's arrival, and asks for the next whenever that would fit `buffer_s`.
 
-    It plays the first video adaptation set of a static MPD.
+    It plays the first video adaptation set of a static MPD. With `cmcd` None, it reports if the MPD asks.
     """
 
     def __init__(
-        self, url: str, *, buffer_s: float = 30, cmcd: bool = True, algorithm: Algorithm | None = None
+        self,
+        url: str,
+        *,
+        buffer_s: float = 30,
+        cmcd: bool | None = True,
+        algorithm: Algorithm | None = None,
+        site: Site = LOOPBACK,
     ) -> None:
         self._url, self._capacity_s, self._cmcd = url, buffer_s, cmcd
         self._algorithm = algorithm or Algorithm()
+        self._site = site
         self._inits: set[str] = set()
         self._body_bytes = 0  # of the response that is arriving
         self._session_id = str(uuid.uuid4())
@@ -89,8 +99,15 @@ class Viewer:
         """Plays until the end, an error, or `duration_s` of real time. Errors are in the result."""
         self._zero = time.monotonic()
         limit = asyncio.timeout(duration_s)
+        connector = aiohttp.TCPConnector(
+            keepalive_timeout=_KEEP_ALIVE_S,
+            socket_factory=lambda found: self._site.new_socket(socket.AddressFamily(found[0])),
+        )
         try:
-            async with limit, aiohttp.ClientSession(timeout=aiohttp.ClientTimeout()) as session:
+            async with (
+                limit,
+                aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout()) as session,
+            ):
                 await self._play(session)
         except (SteadycastError, TimeoutError) as error:
             if not limit.expired():
@@ -145,6 +162,8 @@ class Viewer:
 
     async def _ladder(self, session: aiohttp.ClientSession) -> tuple[Representation, ...]:
         response, body = await self._fetch(session, Locator(self._url), {})
+        if self._cmcd is None:
+            self._cmcd = b"ClientDataReporting" in body
         sets = parse_mpd(body, str(response.url)).sets
         ladder = next((one.representations for one in sets if one.kind == "video"), ())
         if not ladder or not ladder[0].segments or ladder[0].segments.count is None:
@@ -200,10 +219,12 @@ class Viewer:
                         self._body_bytes += len(chunk)
             except aiohttp.ClientError as error:
                 cause = str(error) or type(error).__name__
+                self._seen.failures.append(f"{locator.url}: {cause}")
                 continue
             if response.ok:
                 return response, b"".join(chunks)
             cause = f"status {response.status}"
+            self._seen.failures.append(f"{locator.url}: {cause}")
             if response.status < 500:
                 break
         raise SteadycastError(f"{locator.url}: {cause}")

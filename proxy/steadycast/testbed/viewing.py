@@ -35,6 +35,7 @@ class Playback:
     startup_s: float | None = None
     ended: bool = False
     errors: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # requests that failed, even if a retry did not
     downloads: list[Download] = field(default_factory=list)
     stalls: list[Stall] = field(default_factory=list)
     buffered: list[tuple[float, float]] = field(default_factory=list)
