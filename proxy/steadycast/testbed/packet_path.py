@@ -36,6 +36,7 @@ LONGEST_S = 4 * 3600
 MOST_TWINS = 2
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 _DEVICE_PACKETS = 20_000  # so that only the mover's queues drop any
+_CLAIM = "\0steadycast-packet-path"
 _RETRY_S = 0.2
 _STOP_TIMEOUT_S = 10
 
@@ -171,7 +172,7 @@ def _claim_core() -> socket.socket | None:
     for core in range(cores()):
         claim = socket.socket(socket.AF_UNIX)
         try:
-            claim.bind(f"\0steadycast-packet-path-{core}")
+            claim.bind(f"{_CLAIM}-{core}")
         except OSError:
             claim.close()
         else:
