@@ -6,13 +6,19 @@ PYTEST_ARGS ?=
 # Each prints its own table. They take about seven minutes in all, and need an otherwise idle machine.
 PERFORMANCE := data_path many_viewers soak
 
-.PHONY: demo test lint bench dashboards clean
+.PHONY: demo test test-quick lint docs bench dashboards clean
 
 demo: $(VENV)/.installed
 	$(BIN)/steadycast demo $(ARGS)
 
 test: lint
 	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto -q -m 'not slow' $(PYTEST_ARGS)
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
-"""`avr` against the client-side baselines on public traces and titles, as the tables of docs/results.md.
+"""`avr` against the client-side baselines on public data, as the tables of docs/explanation/results.md.
 
 The controller was tuned on the first, third, fifth… file of each set. This uses the others. It needs the
-public data (see docs/results.md), and about half an hour of one core. Arguments pick sections.
+public data (see docs/explanation/results.md), and about half an hour of one core. Arguments pick sections.
 """
 
 import sys
@@ -127,7 +127,7 @@ def pensieve():
 
 def main():
     if not (DATA / "videos").is_dir():
-        sys.exit(f"The public data is not in {DATA}. Set STEADYCAST_TEST_DATA; see docs/results.md.")
+        sys.exit(f"No public data in {DATA}. Set STEADYCAST_TEST_DATA; see docs/explanation/results.md.")
     sections = {section.__name__: section for section in (pensieve, standard, variations, optimum)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}: choose from {', '.join(sections)}.")

@@ -1,4 +1,4 @@
-# docs/dashboards.md says what to do about each alert. Test with: promtool test rules rules.test.yml
+# docs/how-to/monitor.md says what to do about each alert. Test with: promtool test rules rules.test.yml
 groups:
   # One group, so that each alert sees the records of the same evaluation.
   - name: steadycast

@@ -59,7 +59,9 @@ def test_promtool_accepts_the_configuration_and_every_alert_passes_its_test():
         for case in test.get("alert_rule_test", ())
     ]
     assert {case["alertname"] for case in cases if case["exp_alerts"]} == alerts
-    assert set(re.findall(r"`(Steadycast\w+)`", (needs.ROOT / "docs/dashboards.md").read_text())) == alerts
+    assert (
+        set(re.findall(r"`(Steadycast\w+)`", (needs.ROOT / "docs/how-to/monitor.md").read_text())) == alerts
+    )
 
 
 def test_compose_files_fit_the_specification_and_each_other():

@@ -7,7 +7,7 @@ import tomllib
 import pytest
 
 from steadycast.replay import read_titles
-from steadycast.server.config import Given, load_settings
+from steadycast.server.process.config import Given, load_settings
 from tests.released import outside, playing, survey
 from tests.released.outside import KEPT, RUNGS
 

@@ -1,7 +1,8 @@
 """The constants that fit AVR to real players.
 
 Those without a reason of their own were found together, by a search for the best QoE in replays, with extra
-weight on stalls. docs/results.md says which data was used for that, and which for the published figures.
+weight on stalls. docs/explanation/results.md says which data was used for that, and which for the
+published figures.
 """
 
 # Rates. The rate of the next second follows the last one's; that of the next minute returns to its mean.

@@ -45,7 +45,7 @@ def test_a_version_1_table_reads_with_its_rungs_in_order_and_its_gaps_filled():
 
 
 def test_the_example_in_the_manual_is_a_valid_table():
-    example = (ROOT / "docs" / "quality-table.md").read_text().split("```json")[1].split("```")[0]
+    example = (ROOT / "docs/reference/quality-table.md").read_text().split("```json")[1].split("```")[0]
     assert parse_table(example.encode()).ladders[0].segment_count == 3
 
 

@@ -56,7 +56,7 @@ async def test_the_manual_lists_exactly_the_metrics_that_exist(rig):
     exported = set(
         re.findall(r"^# TYPE steadycast_(\w+)", (await rig.get(admin(rig, "/metrics"))).text, re.M)
     )
-    reference = (needs.ROOT / "docs/metrics.md").read_text().partition("## CTA-2066")[0]
+    reference = (needs.ROOT / "docs/reference/metrics.md").read_text().partition("## CTA-2066")[0]
     first_cells = re.findall(r"^\| (`[^|]*)\|", reference, re.M)
     assert {name for cell in first_cells for name in re.findall(r"`(\w+)`", cell)} == exported
 

@@ -1,6 +1,6 @@
 """The quality table: every segment's size and VMAF at every rung, for the ladders of one MPD.
 
-The file is JSON, described in docs/quality-table.md. To make one::
+The file is JSON, described in docs/reference/quality-table.md. To make one::
 
     rows = [Row(Rung("0", 300e3, 640, 360, "avc1"), size_bytes=(71e3, 80e3), quality=(61.2, 58.0)), ...]
     write_table(table_path(mpd), Table((Ladder(rows=tuple(rows), duration_s=(2.0, 2.0)),)))

@@ -1,4 +1,4 @@
-"""The JSON API. docs/dashboards.md describes it."""
+"""The JSON API. docs/reference/admin-api.md describes it."""
 
 import json
 import time

@@ -1,4 +1,4 @@
-"""Prometheus metrics. docs/metrics.md lists them.
+"""Prometheus metrics. docs/reference/metrics.md lists them.
 
 Events are added to plain *counts* as they happen. What is true of the viewers just now comes from a *census*,
 which is taken when somebody asks. `exporter` turns both, and the data path's tally, into a scrape's answer.
