@@ -53,7 +53,7 @@ def test_links_from_outside_the_manual_resolve():
 def test_pages_named_in_code_exist():
     kinds = (".py", ".js", ".html", ".yml", ".yaml", ".cfg", ".json", "")
     files = [one for top in _CODE for one in (ROOT / top).rglob("*") if one.is_file() and one.suffix in kinds]
-    named = found_in(files, r"\bdocs/[\w/-]+\.\w+(?:#[\w-]+)?")
+    named = found_in(files, r"(?<!tests/)\bdocs/[\w/-]+\.\w+(?:#[\w-]+)?")
     assert named
     assert [(file.name, path) for file, path in named if not resolves(ROOT, path)] == []
 
