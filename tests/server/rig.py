@@ -188,7 +188,7 @@ async def rigged(folder="", *, origin=None, **settings):
         assert server.proxy.tally.fallbacks["internal_error"] == 0
 
 
-async def until(condition, timeout_s=20):
+async def until(condition, timeout_s=20, every_s=0.01):
     async with asyncio.timeout(timeout_s):
         while not condition():
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(every_s)

@@ -1,5 +1,7 @@
 """Joseph and de Veciana, "Variability Aware Network Utility Maximization", as a library.
 
+May import nothing else of the package. No I/O and no clock.
+
 In each slot a *constraint* limits the *rewards* r that viewers may get. Each viewer's `Utility` values a
 high mean reward and dislikes its variance over time.
 

@@ -8,7 +8,6 @@ from urllib.parse import unquote
 
 import http_sf
 
-CMCD_HEADERS = ("CMCD-Request", "CMCD-Object", "CMCD-Status", "CMCD-Session")
 _MAX_CHARACTERS = 4096  # a report with every key is under 1,000
 _MAX_BUFFER_MS = 86_400_000
 _MAX_THROUGHPUT_KBPS = 100_000_000

@@ -1,1 +1,4 @@
-"""Rate-quality curves: the prior, measuring, the model that fills gaps, tables and their store."""
+"""Knows each segment's size and picture quality at each rung.
+
+May import `formats`. Inside it, `background` imports `measure`, which imports `curves`.
+"""

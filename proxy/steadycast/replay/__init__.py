@@ -1,5 +1,7 @@
 """Replays bandwidth traces against the proxy's own controller and against client-side algorithms.
 
+May import `testbed`, `control`, `avr`, `quality` and `formats`, and never `server`.
+
 A `Scenario` holds `Trace`s and `Title`s and says how viewers share them. `replay` runs each policy on the
 same random runs, and gives `Results`. A `Policy` of your own needs two methods:
 

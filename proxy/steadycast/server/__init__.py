@@ -1,8 +1,9 @@
-"""The proxy's I/O: a thin layer between players, origins and the controller.
+"""The proxy: all I/O between players, origins and the controller.
 
-A request becomes an `exchange` on a `connection`, and `proxy` hands it to one of three handlers:
-`manifests` rewrites an MPD, `switching` answers a switched set, and `relaying` passes on the rest.
-A viewer is named by a *ticket* in the path (`routes`), and has a *session*. A steerable adaptation set is a
-*ladder*; ladders of the same video share a *title*, which holds its curves (`library`). All traffic to
-origins goes through `upstream` and its `cache`, and all calls to the controller through `steering`.
+`app` puts the parts together, `dispatch` gives each request to a handler, and `settings` says what can be
+set. A viewer is named by a *ticket* in the path, and has a *session*. A steerable set is a *ladder*;
+ladders of the same video share a *title*, which holds its curves.
+
+May import `control`, `quality`, and `formats` but no one format. Inside it, each of these imports only
+later ones: `process`, `app`, `dispatch`, `handlers`, `viewers`, `titles`, `origin`, `http`, `settings`.
 """

@@ -9,4 +9,6 @@
 
 Servers stand at a `Site`, which is this machine's loopback or a network namespace. A link gives each
 viewer a URL of its own that leads to a server. Every player reports a `Playback`.
+
+May import `quality` and `formats`.
 """

@@ -1,7 +1,7 @@
-"""MPEG-DASH without I/O or a clock.
+"""Reads and rewrites MPDs. Nothing else knows XML or the MPD's elements.
 
-An MPD (`mpd`) holds adaptation sets of Representations. Each Representation has an init segment, which
-describes a `track`, and media segments, found through `addressing` on a `timeline`. `treatment` decides how
-a set can be steered, `rewrite` writes the MPD that a viewer gets, and `splice` makes one rung's segment
-decodable under another rung's init. `cmcd` reads what players report, and words the hints sent back.
+`dash_format` is what the proxy uses. `mpd` reads a `document` into neutral values, with `addressing`,
+`segment_timeline`, `sidx` and `cues` for where segments are. `rewrite` writes the MPD that a viewer gets.
+
+May import lxml, `formats.mp4`, and the neutral modules of `formats`.
 """

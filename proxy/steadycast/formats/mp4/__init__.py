@@ -1,1 +1,4 @@
-"""Boxes: making one rung play under another's init segment."""
+"""Boxes: making one rung play under another's init segment.
+
+May import `formats.limits` alone.
+"""

@@ -1,1 +1,4 @@
-"""What to measure next, and within which budget."""
+"""What to measure next, and within which budget.
+
+May import `quality.measure` and `quality.curves`.
+"""

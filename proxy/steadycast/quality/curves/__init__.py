@@ -1,1 +1,4 @@
-"""The prior, the model, tables and their store."""
+"""The prior, the model, tables and their store.
+
+May import neither of the other folders of `quality`.
+"""

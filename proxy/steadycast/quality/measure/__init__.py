@@ -1,1 +1,4 @@
-"""Decoding and scoring one segment."""
+"""Decoding and scoring one segment.
+
+May import `quality.curves` and `formats`.
+"""

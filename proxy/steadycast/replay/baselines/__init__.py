@@ -1,4 +1,7 @@
-"""Client-side algorithms from their papers, one a file."""
+"""Client-side algorithms from their papers, one a file.
+
+May import `replay`'s own values, and what `replay` may.
+"""
 
 from functools import partial
 

@@ -7,7 +7,6 @@ from typing import Literal
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
-from steadycast.formats.cmcd import CMCD_HEADERS
 from steadycast.server.http.credentials import may_be_credential
 
 Headers = CIMultiDictProxy[str]
@@ -98,7 +97,7 @@ class Asker:
         self.has_credentials = "credential" in kinds
         self.cmcd = ""  # from the headers of the run's latest request
         if "cmcd" in kinds:
-            self.cmcd = ",".join([value for name in CMCD_HEADERS for value in headers.getall(name, ())])
+            self.cmcd = ",".join([value for name, value in headers.items() if _kind_of(name) == "cmcd"])
         self.range = headers.get("Range", "")
         self.user_agent = headers.get("User-Agent", "")
         self.reloads = "Cache-Control" in headers and bool(_RELOAD.search(headers["Cache-Control"]))

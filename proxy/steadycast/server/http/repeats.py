@@ -1,7 +1,7 @@
 """Spots a request that differs from the one before it on its connection in nothing but the target and CMCD.
 
-Most requests for segments do. Such a repeat needs no parser, request object or task of its own, which are
-a fifth of the cost of a cached segment. Everything else, and any doubt, goes to aiohttp.
+Most requests for segments do. Such a repeat needs no parser, request object or task of its own, which would
+add a fifth to the cost of a cached segment. Everything else, and any doubt, goes to aiohttp.
 """
 
 import asyncio
@@ -14,6 +14,7 @@ _GET = re.compile(rb"GET (/[!-~]{0,8000})( HTTP/1\.1\r\n.*)", re.DOTALL)
 _CMCD_LINE = re.compile(
     rb"(?<!\r\n)\r\nCMCD-(?:Request|Object|Status|Session): *([ -~]{0,4096})(?=\r\n)", re.I
 )
+_MOST_LINES = 64  # well under aiohttp's limit, which is left to refuse a request with too many
 # Then the handler returns, and aiohttp's own limit on idle connections takes over.
 _SPELL_S = 30.0
 
@@ -46,7 +47,7 @@ class Repeats:
         waiter = self._waiter
         if waiter is not None and not waiter.done() and (get := _GET.match(data)):
             rest, cmcd = (self._rest, b"") if get[2] == self._rest else _without_cmcd(get[2])
-            if rest == self._rest:
+            if rest == self._rest and (not cmcd or data.count(b"\n") <= _MOST_LINES):
                 self.cmcd = cmcd.decode()
                 waiter.set_result(get[1].decode())
                 return True

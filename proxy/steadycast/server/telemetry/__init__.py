@@ -1,1 +1,5 @@
-"""Metrics, logs, the admin API and the status page."""
+"""Tells operators what the proxy does: counts, logs, metrics, the admin API and the status page.
+
+May import by level: `tally` nothing of `server`, since all of it counts there; `journal` the values in
+`viewers` and `titles`; `metrics` and `admin` anything but `process`.
+"""

@@ -1,1 +1,10 @@
-"""x"""
+"""The steps of a segment's way, which its handler takes in order.
+
+    finding     the viewer's ladder, and the segment that the URL means
+    choosing    the rung, under the `ceiling`, and as `resumes` demands
+    adapting    that rung's bytes, fetched and rewritten
+    fallbacks   another rung, or the origin's own bytes, if that failed
+    sending     the response
+
+May import `handlers.passthrough`, and what `handlers` may. A step imports no later one.
+"""

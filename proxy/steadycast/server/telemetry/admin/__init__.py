@@ -1,4 +1,7 @@
-"""The admin port: /healthz, /metrics, the status page, and the JSON behind it. All of it only reads."""
+"""The admin port: /healthz, /metrics, the status page, and the JSON behind it. All of it only reads.
+
+May import `telemetry.metrics`, `app`, and all below it.
+"""
 
 from aiohttp import web
 
