@@ -9,6 +9,7 @@ from steadycast.errors import SteadycastError
 from steadycast.quality.curves.curve import Curve, Rung
 from steadycast.replay.baselines.bola import Bola
 from steadycast.replay.baselines.dynamic import Dynamic
+from steadycast.replay.baselines.throughput import highest_under
 from steadycast.replay.policy import UPCOMING_SEGMENTS, Abandoning, Download, Policy, Request
 from steadycast.replay.records import SegmentRecord, Session
 from steadycast.replay.scenario import Scenario, ViewerPlan
@@ -48,8 +49,10 @@ def _as_declared(curve: Curve, bitrates_bps: Sequence[int]) -> Curve:
 class PolicyAlgorithm(Algorithm):
     """Runs one of the simulator's client-side policies in a built-in viewer."""
 
-    def __init__(self, policy: Policy, plan: ViewerPlan, scenario: Scenario, proxied: bool = False) -> None:
-        self._proxied = proxied
+    def __init__(
+        self, policy: Policy, plan: ViewerPlan, scenario: Scenario, proxied: bool, start_bps: float | None
+    ) -> None:
+        self._proxied, self._start_bps = proxied, start_bps
         self._policy, self._curves, self._scenario = policy, plan.curves, scenario
         self._request: Request | None = None
         self._rung = 0
@@ -65,10 +68,10 @@ class PolicyAlgorithm(Algorithm):
             rungs = tuple(Rung(str(at), bitrate_bps) for at, bitrate_bps in enumerate(bitrates_bps))
             upcoming = tuple(_as_declared(curve, bitrates_bps) for curve in upcoming)
         self._request = Request(segment, playback.buffer_s, capacity_s, rungs, upcoming, last_rung)
-        rung, forced = (
-            self._policy.choose(self._request),
-            None if self._proxied else self._scenario.first_rung,
-        )
+        rung = self._policy.choose(self._request)
+        forced = None if self._proxied else self._scenario.first_rung
+        if self._start_bps is not None:
+            forced = highest_under(rungs, self._start_bps)
         return self._take(rung if segment or forced is None else forced, len(bitrates_bps))
 
     def reconsider(self, size_bytes: int, elapsed_s: float, playback: Playback) -> int | None:

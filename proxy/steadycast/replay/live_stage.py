@@ -29,6 +29,7 @@ class LiveOptions:
     admin: Address | None = None  # for one proxy at a time; the others' are on free ports
     at_once: int | None = None  # trials side by side; None is as many as two cores can carry
     settings: Mapping[str, object] = field(default_factory=dict)  # more for the proxy, as `serve --set`
+    start_bps: float | None = None  # built-in players begin with the highest rung under it; dash.js has 1e6
     sight_every_s: float | None = None  # how often to note what the proxy thinks of its viewers
 
 

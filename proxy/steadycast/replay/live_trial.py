@@ -140,7 +140,7 @@ class Trial:
         scenario, name = self.scenario, self.options.player
         if stage.browser is None or name == "builtin":
             policy = self.policy() if callable(self.policy) else AnyLadder()
-            algorithm = PolicyAlgorithm(policy, plan, scenario, self.proxied)
+            algorithm = PolicyAlgorithm(policy, plan, scenario, self.proxied, self.options.start_bps)
             cmcd, site = scenario.cmcd or None, stage.link.players
             return Viewer(url, buffer_s=scenario.buffer_s, cmcd=cmcd, algorithm=algorithm, site=site).watch
         player = await stack.enter_async_context(stage.browser.load(name))

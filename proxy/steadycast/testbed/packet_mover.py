@@ -23,6 +23,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _TICK_S = 0.001  # packets move in batches, since waking costs more than a packet does
+_LONGEST_DRAIN_S = 0.01  # a queue keeps one rate for as long
 _PAYLOAD = 1448 / 1500  # rates are of TCP's payload in full packets
 _READ_BYTES = 2048
 _MOST_READS = 2000  # from one device in a tick, so that a flood cannot stop the clock
@@ -97,6 +98,8 @@ class Mover:
             )
             for one in plan["hosts"]
         }
+        # A packet is timed from when it left its queue, so that need be noticed only before it is due.
+        self._drain_every_s = min(_LONGEST_DRAIN_S, *(delay_s for _, delay_s, _ in self._hosts.values()))
         self._loss = plan["loss"]
         self._end_s = time.monotonic() + plan["limit_s"]
         self._zero_s = float("inf")
@@ -118,11 +121,12 @@ class Mover:
             # After delivering, since the kernel answers a packet while it is being written.
             queued |= self._take(now_s)
             before_s = now_s
-            if queued:
-                time.sleep(max(now_s + _TICK_S - time.monotonic(), 0))
-            else:
-                due_s = self._flying[0][0] if self._flying else self._end_s
-                select.select(inputs, [], [], max(max(due_s, now_s + _TICK_S) - time.monotonic(), 0))
+            due_s = now_s + self._drain_every_s if queued else self._end_s
+            due_s = min(due_s, self._flying[0][0]) if self._flying else due_s
+            if due_s > now_s + _TICK_S:
+                select.select(inputs, [], [], max(due_s - time.monotonic(), 0))
+            if (early_s := now_s + _TICK_S - time.monotonic()) > 0:
+                time.sleep(early_s)
 
     def _drain(self, before_s: float, now_s: float) -> bool:
         queued, trace_s = False, (before_s + now_s) / 2 - self._zero_s
