@@ -18,7 +18,7 @@ test-quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto -q -m 'not slow' $(PYTEST_ARGS)
 
 docs: $(VENV)/.installed-dev
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

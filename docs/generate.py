@@ -5,7 +5,7 @@ import importlib
 import itertools
 import json
 import re
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import typer.main
 from pydantic.fields import FieldInfo
@@ -29,7 +29,7 @@ def settings() -> str:
             (f"`{key}`", _default(field), _range(field), _text(field.description)) for key, field in members
         ]
         heading = f"## `[{table}]`" if table else "## General"
-        sections += [heading, _table(("Setting", "Default", "Range", "Meaning"), rows)]
+        sections += [heading, _table(("Setting", "Default", "Values", "Meaning"), rows)]
     return "\n\n".join(sections)
 
 
@@ -47,7 +47,7 @@ def commands() -> str:
 def _parameter(one: Any) -> tuple[str, str, str]:
     if one.param_type_name == "argument":
         return f"`{one.metavar or one.name.upper()}`", "", _text(one.help)
-    value = "" if one.is_flag else f" {one.metavar or one.name.upper()}"
+    value = "" if one.is_flag else f" {one.metavar or 'NAME'}"
     names = ", ".join(f"`{flag}{value}`" for flag in (*one.opts, *one.secondary_opts))
     default = "" if one.is_flag or one.default is None else f"`{one.default}`"
     return names, _text(one.show_default) if isinstance(one.show_default, str) else default, _text(one.help)
@@ -61,6 +61,8 @@ def _default(field: FieldInfo) -> str:
 
 
 def _range(field: FieldInfo) -> str:
+    if get_origin(field.annotation) is Literal:
+        return ", ".join(f"`{choice}`" for choice in get_args(field.annotation))
     return ", ".join(
         f"{sign}&nbsp;{getattr(limit, name):g}"
         for name, sign in _BOUNDS.items()

@@ -18,6 +18,7 @@ def world(seed, kind, fair=False, states=5, viewers=3):
 @pytest.mark.parametrize(
     ("kind", "fair"), [("wn", False), ("wn-e", True), ("ladder", False), ("ladder", True), ("smooth", False)]
 )
+@pytest.mark.slow
 def test_optstat_agrees_with_cvxpy_and_is_the_fixed_point_of_lemma_4(kind, fair):
     for seed in range(2):
         slots, pi, utility = world(seed, kind, fair)
@@ -78,6 +79,7 @@ def long_run(request):
     return avr, avr.run(sequence), sequence, optstat(constraints, pi, utility)
 
 
+@pytest.mark.slow
 def test_lemma_8_m_and_v_converge_to_optstats(long_run):
     avr, rewards, _, stationary = long_run
     assert abs(avr.m - stationary.mean).max() < abs(rewards[:25].mean(axis=0) - stationary.mean).max()

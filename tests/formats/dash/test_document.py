@@ -144,6 +144,7 @@ _VALUES = st.one_of(
 @given(
     st.lists(st.tuples(st.integers(0, 99), st.integers(0, 9), st.none() | _VALUES), min_size=1, max_size=4)
 )
+@pytest.mark.slow
 def test_an_mpd_with_any_values_is_refused_or_rewritten_into_one_that_can_be_read(edits):
     root = etree.fromstring(_EVERYTHING)
     for place, which, value in edits:

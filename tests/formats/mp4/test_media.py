@@ -131,6 +131,7 @@ def inits(studio):
 
 @settings(max_examples=400)
 @given(st.integers(0, 3), DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_init_is_refused_or_can_be_shown(inits, codec, damage):
     init = damaged(inits[codec], damage)
     with contextlib.suppress(Mp4Error):
@@ -162,6 +163,7 @@ def test_an_index_lists_each_second_up_to_the_end_of_the_file(studio, name, mark
 
 
 @pytest.mark.parametrize("name", ["sidx", "webm"])
+@pytest.mark.slow
 def test_a_damaged_index_is_refused_or_lists_ranges_in_order(studio, name):
     rung, _, init, index = indexed(studio, name)
 
