@@ -12,7 +12,6 @@ QUICK = (
     "tests/quality/curves/",
     "tests/replay/",
     "tests/server/handlers/",
-    "tests/server/origin/",
     "tests/test_address.py",
 )
 
