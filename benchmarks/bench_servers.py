@@ -157,4 +157,4 @@ def write_title(folder, name, files):
 def segment_path(mpd):
     """A new viewer's path to its segments, with `{}` for the number."""
     base = re.search(r"<BaseURL>http://[^/]*([^<]*/s[0-9a-f]{32}/[^<]*)<", mpd)[1]
-    return base + "seg-" + re.search(r'<Representation [^>]*?\bid="(\w+)"', mpd)[1] + "-{}.m4s"
+    return base + "seg-" + re.findall(r'<Representation [^>]*?\bid="(\w+)"', mpd)[-1] + "-{}.m4s"

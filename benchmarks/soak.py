@@ -81,11 +81,12 @@ async def viewer(url, seed, expected, outcomes):
         try:
             title = f"/{chance.randrange(TITLES)}/manifest.mpd?group=g{seed // 20}&viewer=v{seed}"
             title += f"&max_height={180 * chance.randint(1, 3)}"
-            mpd = await (await session.get(title, raise_for_status=True)).text()
+            reply = await session.get(title, raise_for_status=True)
+            mpd = await reply.text()
         except aiohttp.ClientError:
             outcomes["MPD failed"] += 1
             return
-        if mpd.count("<Representation") != 1:
+        if not reply.headers.get("Steadycast-Treatment", "").startswith("switch"):
             outcomes["not switched"] += 1
             return
         path, number = servers.segment_path(mpd), chance.randrange(1, SEGMENTS - 8)

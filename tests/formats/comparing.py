@@ -9,7 +9,7 @@ from steadycast.formats.caps import Caps
 from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.formats.dash.rewrite import rewrite_mpd
 from steadycast.formats.locators import Locator, Segments
-from steadycast.formats.showing import Layout, SteeredSet
+from steadycast.formats.showing import Layout, Offer, SteeredSet
 from steadycast.formats.timeline import regular
 from steadycast.formats.treatment import Treatment, judge_set
 from tests.formats.mpds import URL, on_origin
@@ -33,7 +33,7 @@ def unrouted(url):
     return role, f"{scheme}://{rest}"
 
 
-def rewritten(data, reachable=on_origin, strongest=Treatment.SWITCH, caps=None, **layout):
+def rewritten(data, reachable=on_origin, strongest=Treatment.SWITCH, caps=None, offer=Offer.SINGLE, **layout):
     """The new MPD, and how each set was steered. An index is taken to list five segments."""
     mpd, steered, caps = parse_mpd(data, URL, reachable), {}, caps or Caps()
     for one in mpd.sets:
@@ -43,8 +43,9 @@ def rewritten(data, reachable=on_origin, strongest=Treatment.SWITCH, caps=None, 
             shown = rungs[-1]
             ranged = shown.segments is None or any(entry.byte_range for entry in shown.segments.listed)
             indexed = Segments(regular(1, 0, Fraction(2), 5), listed=(Locator(URL, (0, 1)),) * 5)
-            behind = (*rungs[:-1], replace(shown, segments=shown.segments or indexed))
-            steered[one.key] = SteeredSet(route("switch", reachable), behind, FOLDER if ranged else "")
+            behind = tuple(replace(rung, segments=rung.segments or indexed) for rung in rungs)
+            files = FOLDER if ranged else "", tuple(map(str, range(len(rungs))))
+            steered[one.key] = SteeredSet(route("switch", reachable), behind, *files, offer)
         elif treatment is not Treatment.PASS:
             steered[one.key] = SteeredSet(route("hint", reachable))
     refresh = route("refresh", reachable) if mpd.live and steered else None

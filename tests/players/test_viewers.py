@@ -35,7 +35,7 @@ async def test_a_capped_viewer_is_shown_and_sent_nothing_above_its_cap(studio, n
     stream = make_stream(studio, name)
     async with staged(stream.mpd.parent) as stage:
         frames = await new_ffmpeg(f"{stage.url}/manifest.mpd?{query}")
-        assert await heights(stage, f"/manifest.mpd?{query}") == [(54, 72, 90)[allowed - 1]]
+        assert await heights(stage, f"/manifest.mpd?{query}") == [54, 72, 90][:allowed]
     assert set(stage.named.values()) == set(list(stream.frames)[:allowed])
     assert [frame.md5 for frame in frames] == [frame.md5 for frame in stream.pictures(stage.named.values())]
 
@@ -50,7 +50,7 @@ async def test_a_capped_viewer_is_shown_and_sent_nothing_above_its_cap(studio, n
         ("?steer=hint&max_height=72", "Lavf/59", "hint;cause=chosen", [54, 72]),
         ("?steer=pass&max_height=72", "Lavf/59", "pass;cause=chosen", [54, 72]),
         ("", "VLC/3.0.24 LibVLC/3.0.24", "hint;cause=chosen", [54, 72, 90, 108]),
-        ("?steer=switch", "VLC/3.0.24 LibVLC/3.0.24", "switch;cause=aligned", [108]),
+        ("?steer=switch", "VLC/3.0.24 LibVLC/3.0.24", "switch;cause=aligned", [54, 72, 90, 108]),
     ],
 )
 async def test_the_query_and_then_the_user_agent_pick_the_treatment(studio, query, agent, treatment, shown):
@@ -66,7 +66,10 @@ async def test_an_operators_rule_holds_where_the_query_is_turned_off(studio):
     async with staged(stream.mpd.parent, steer=steer) as stage:
         old = await stage.get("/manifest.mpd?steer=switch", **{"User-Agent": "SmartTV/2.1"})
         assert old.body == stream.mpd.read_bytes()
-        assert await heights(stage, "/manifest.mpd?steer=pass", **{"User-Agent": "SmartTV/3.0"}) == [108]
+        assert (
+            await stage.treatment("/manifest.mpd?steer=pass", **{"User-Agent": "SmartTV/3.0"})
+            == "switch;cause=aligned"
+        )
 
 
 async def test_no_query_switches_an_encrypted_set(studio):

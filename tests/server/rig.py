@@ -160,7 +160,7 @@ class Rig:
 
 def segment_urls(mpd):
     base = re.search(r"<BaseURL[^>]*>([^<]*/s[0-9a-f]{32}/[^<]*)<", mpd)[1]
-    shown = re.findall(r'<Representation [^>]*?\bid="(\w+)"', mpd)[0]
+    shown = re.findall(r'<Representation [^>]*?\bid="(\w+)"', mpd)[-1]
     return lambda number: f"{base}seg-{shown}-{number}.m4s" if number else f"{base}init-{shown}.mp4"
 
 

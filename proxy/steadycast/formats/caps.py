@@ -28,9 +28,8 @@ class Caps:
 
 def fits_under(rung: Representation, shown: Representation) -> bool:
     """Whether a player that accepted `shown` may be sent `rung`."""
-    return (
-        rung.bandwidth_bps <= shown.bandwidth_bps and rung.width * rung.height <= shown.width * shown.height
-    )
+    no_larger = rung.height <= shown.height and rung.width * rung.height <= shown.width * shown.height
+    return no_larger and rung.bandwidth_bps <= shown.bandwidth_bps
 
 
 def covering_codecs(rungs: Sequence[Representation]) -> str:

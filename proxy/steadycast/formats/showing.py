@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 from steadycast.formats.caps import Caps
 from steadycast.formats.presentation import Representation
@@ -13,15 +14,25 @@ INIT_NAME = "init.mp4"
 SEGMENT_SUFFIX = ".m4s"
 
 
+class Offer(StrEnum):
+    """What a player sees of a switched set. Whichever rung it asks for is a ceiling on what it is sent."""
+
+    FLAT = "flat"  # every rung at nearly the lowest's bandwidth, so it asks for the best that it can show
+    DECLARED = "declared"  # every rung at its own bandwidth, so it also keeps to its estimate of the link
+    SINGLE = "single"  # the top rung alone
+
+
 @dataclass(frozen=True)
 class SteeredSet:
     """How one set is to be shown."""
 
     route: Route
-    behind: tuple[Representation, ...] = ()  # for switch: the rungs that may be sent; the last is shown
-    # For a switched set of byte ranges, whose sizes differ by rung: the folder in which the proxy offers
-    # INIT_NAME, and each segment under its time and SEGMENT_SUFFIX.
+    behind: tuple[Representation, ...] = ()  # for switch: the rungs that may be sent, lowest first
+    # For a switched set of byte ranges, whose sizes differ by rung: the folder in which the proxy offers each
+    # rung's INIT_NAME, and each segment under its time and SEGMENT_SUFFIX, in a folder named in `subfolders`.
     folder: str = ""
+    subfolders: tuple[str, ...] = ()
+    offer: Offer = Offer.SINGLE
 
 
 @dataclass(frozen=True)

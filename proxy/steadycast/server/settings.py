@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork
 
 from steadycast.address import Address
 from steadycast.control import ControlSettings
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import sendable
 from steadycast.quality.background.measure_settings import MeasureSettings
@@ -75,6 +76,15 @@ class SteerSettings(_Table):
         # VLC loses about a second of picture at each change of resolution inside one Representation.
         default=(SteerRule(user_agent="VLC/", treatment=Treatment.HINT),),
         description="`{user_agent, treatment}` tables. The first whose regular expression is found wins.",
+    )
+    ladder: Offer = Field(
+        default=Offer.FLAT,
+        description="How a switched set is shown: every rung at the lowest's bandwidth (flat), "
+        "every rung at its own (declared), or the top rung alone (single).",
+    )
+    single_for: Annotated[str, AfterValidator(_check_pattern)] = Field(
+        default="Lavf/|mpv|GStreamer",
+        description="User agents that are shown the top rung alone, since they would open every rung.",
     )
     allow_query: bool = Field(default=True, description="Let `?steer=` on the MPD's URL pick the treatment.")
     ask_for_cmcd: bool | None = Field(

@@ -4,6 +4,7 @@ import pytest
 from lxml import etree
 
 from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from tests import needs
 from tests.formats.comparing import FOLDER, OWN_URL, changes, rewritten, unrouted
@@ -27,14 +28,16 @@ ROUTING = {
 SWITCHING = {
     "-Representation",
     "Representation@codecs",
+    "Representation@bandwidth",
+    "+SegmentTemplate",
     "AdaptationSet@codecs",
     *(f"AdaptationSet@max{what}" for what in ("Bandwidth", "Width", "Height")),
 }
 AS_FILES = {"-SegmentBase", "-SegmentList", "-BaseURL", "+SegmentTemplate", "MPD@profiles"}
 CASES = {
-    "switched": (lambda url: True, Treatment.SWITCH),
-    "hinted": (lambda url: True, Treatment.HINT),
-    "one-origin": (on_origin, Treatment.SWITCH),
+    "flat": (lambda url: True, Treatment.SWITCH, Offer.FLAT),
+    "hinted": (lambda url: True, Treatment.HINT, Offer.FLAT),
+    "one-origin": (on_origin, Treatment.SWITCH, Offer.SINGLE),
 }
 
 
@@ -62,8 +65,8 @@ def locators(rung):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", NAMES)
 def test_only_what_was_meant_changes_and_every_url_still_leads_to_its_file(schema, name, case):
-    data, (reachable, strongest) = needs.data("mpd", name).read_bytes(), CASES[case]
-    new, steered = rewritten(data, reachable, strongest)
+    data, (reachable, strongest, offer) = needs.data("mpd", name).read_bytes(), CASES[case]
+    new, steered = rewritten(data, reachable, strongest, offer=offer)
     if new is None:
         assert not steered
         return
@@ -77,7 +80,8 @@ def test_only_what_was_meant_changes_and_every_url_still_leads_to_its_file(schem
     old_sets = parse_mpd(data, URL, reachable).sets
     for old, shown in zip(old_sets, parse_mpd(new, OWN_URL).sets, strict=True):
         steering = steered.get(old.key)
-        kept = old.representations[-1:] if steering and steering.behind else old.representations
+        single = steering and steering.behind and offer is Offer.SINGLE
+        kept = old.representations[-1:] if single else old.representations
         assert [rung.id for rung in shown.representations] == [rung.id for rung in kept]
         for was, rung in zip(kept, shown.representations, strict=True):
             if steering and steering.folder:

@@ -115,7 +115,7 @@ class Rerouter:
             if name_of(source) != name or source in own.values():
                 continue
             if any(self._mended(*reference, bases, route) for reference in _references(source)):
-                own[name] = _adopt(element, own.get(name), source)
+                own[name] = adopt(element, own.get(name), source)
         for source in own.values():
             for holder, attribute in _references(source):
                 if url := self._mended(holder, attribute, bases, route):
@@ -129,7 +129,7 @@ def _references(addressing: Element) -> Iterator[tuple[Element, str]]:
         )
 
 
-def _adopt(representation: Element, own: Element | None, inherited: Element) -> Element:
+def adopt(representation: Element, own: Element | None, inherited: Element) -> Element:
     """Gives a Representation its own copy of what it inherits, to be changed for it alone."""
     if own is None:
         return insert(representation, deepcopy(inherited))

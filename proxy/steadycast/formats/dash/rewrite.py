@@ -4,17 +4,15 @@ from collections.abc import Mapping
 
 from lxml import etree
 
-from steadycast.formats.caps import Caps, covering_codecs
+from steadycast.formats.caps import Caps
 from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text, twin
-from steadycast.formats.dash.mpd import addressing_in
+from steadycast.formats.dash.offering import keep_only, offer_as_files, show_switched
 from steadycast.formats.dash.rerouting import Bases, Rerouter
-from steadycast.formats.presentation import Manifest, Representation
-from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, Layout, SteeredSet
+from steadycast.formats.presentation import Manifest
+from steadycast.formats.showing import Layout, SteeredSet
 from steadycast.formats.urls import resolve
 
-_ON_DEMAND = "urn:mpeg:dash:profile:isoff-on-demand:2011"
-_MAIN = "urn:mpeg:dash:profile:isoff-main:2011"
 _CMCD_SCHEME = "urn:mpeg:dash:cta-5004:2023"
 # ClientDataReporting is newer than the published MPD schema, which allows unknown elements only in other
 # namespaces. dash.js goes by the name alone, so this turns its reports on and leaves the MPD valid.
@@ -33,7 +31,7 @@ def rewrite_mpd(
     rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered or layout.refresh))
     for key, steering in steered.items():
         if steering.folder:
-            _offer_as_files(root, elements[key], steering)
+            offer_as_files(root, elements[key], steering)
     relocated = _relocate(root, mpd, layout, bool(steered))
     if not (steered or layout.refresh or capped or relocated or rerouter.changed):
         return None
@@ -56,64 +54,14 @@ def _thin_out(
     capped = False
     for one in videos:
         if (steering := steered.get(one.key)) and steering.behind:
-            _show_one(elements[one.key], steering)
+            show_switched(elements[one.key], steering)
         elif len(kept := caps.within(one.representations)) < len(one.representations) and not one.layered:
-            _only(elements[one.key], kept)
+            keep_only(elements[one.key], kept)
             capped = True
         if one.key not in fitting and (one.period_at, one.roles) in offered and not one.layered:
             remove(elements[one.key])
             capped = True
     return capped
-
-
-def _only(element: Element, kept: list[Representation]) -> None:
-    places = {rung.at for rung in kept}
-    for at, representation in enumerate(children(element, "Representation")):
-        if at not in places:
-            remove(representation)
-    # Players size their decoders by these, so they must not promise more than is left.
-    for attribute, most in (
-        ("maxWidth", max(rung.width for rung in kept)),
-        ("maxHeight", max(rung.height for rung in kept)),
-        ("maxBandwidth", max(rung.bandwidth_bps for rung in kept)),
-    ):
-        if (stated := element.get(attribute, "")).isdecimal() and 0 < most < int(stated[:20]):
-            element.set(attribute, str(most))
-
-
-def _show_one(element: Element, steering: SteeredSet) -> None:
-    _only(element, [steering.behind[-1]])
-    representation = children(element, "Representation")[0]
-    for holder in (element, representation):
-        if "codecs" in holder.attrib:
-            holder.set("codecs", covering_codecs(steering.behind))
-        for addressing in addressing_in(holder).values():
-            if not steering.folder:
-                addressing.attrib.pop("indexRange", "")  # a switched segment has no sidx
-
-
-def _offer_as_files(root: Element, element: Element, steering: SteeredSet) -> None:
-    shown, representation = steering.behind[-1], children(element, "Representation")[0]
-    assert shown.segments, "the index is read before a set is switched"
-    timeline = shown.segments.timeline
-    for holder in (element, representation):
-        for old in (*addressing_in(holder).values(), *children(holder, "BaseURL")):
-            remove(old)
-    insert(element, make(element, "BaseURL", steering.folder))
-    template = make(element, "SegmentTemplate", initialization=INIT_NAME, media=f"$Time${SEGMENT_SUFFIX}")
-    template.set("timescale", str(timeline.timescale))
-    if shown.offset_s:
-        template.set("presentationTimeOffset", str(round(shown.offset_s * timeline.timescale)))
-    entries = etree.SubElement(template, tag_beside(element, "SegmentTimeline"))
-    count = timeline.count or 0
-    for run, until in zip(timeline.runs, [*(run.first for run in timeline.runs[1:]), count], strict=True):
-        if (repeats := min(until, count) - run.first - 1) >= 0:
-            times = {"t": str(run.start), "d": str(round(run.duration)), "r": str(repeats)}
-            etree.SubElement(entries, tag_beside(element, "S"), times)
-    insert(representation, template)
-    for holder in (root, element, representation):
-        if _ON_DEMAND in (profiles := holder.get("profiles", "")):  # that profile forbids templates
-            holder.set("profiles", profiles.replace(_ON_DEMAND, _MAIN))
 
 
 def _relocate(root: Element, mpd: Manifest, layout: Layout, steered: bool) -> bool:

@@ -148,7 +148,12 @@ class ManifestHandler:
             ladders = await self._library.open(document, entries, answer.url, asker, private, session is None)
             refusal = "title_limit"
         plan = self._viewer_manifests.plan(
-            document, ladders, ticket, session.treatments if session else {}, refusal
+            document,
+            ladders,
+            ticket,
+            session.treatments if session else {},
+            refusal,
+            self._audience.offer(asker),
         )
         text = session.text if session else ticket.encode()
         if session is None and manifest.live and plan.steers:

@@ -4,6 +4,7 @@ import ipaddress
 import re
 import zlib
 
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from steadycast.server.http.headers import Asker
 from steadycast.server.settings import Settings
@@ -31,6 +32,7 @@ class Audience:
         self._groups = settings.groups
         self._steer = settings.steer
         self._rules = [(re.compile(rule.user_agent), rule.treatment) for rule in settings.steer.rules]
+        self._single = re.compile(settings.steer.single_for)
         self._trusted = settings.trusted_proxies
 
     def trusts(self, text: str) -> bool:
@@ -60,3 +62,9 @@ class Audience:
         share = zlib.crc32(group.encode(errors="replace")) / 2**32
         observed = group in self._groups.observe or share < self._groups.observe_share
         return weaker(treatment, Treatment.OBSERVE) if observed else treatment
+
+    def offer(self, asker: Asker) -> Offer:
+        """How its switched sets are shown, given its request for the MPD."""
+        if self._steer.single_for and self._single.search(asker.user_agent[:512]):
+            return Offer.SINGLE
+        return self._steer.ladder

@@ -86,7 +86,12 @@ class Fallbacks:
                     return outcome
             elif outcome is not None:
                 follows = asked.segment - 1 in binding.sent
-                if outcome.independent or not follows or last is None or last in (rung, *failed):
+                if (
+                    outcome.independent
+                    or not follows
+                    or last not in choice.allowed
+                    or last in (rung, *failed)
+                ):
                     self._avoid(binding, failed)
                     return outcome
                 self._give_up_open_gop(ladder, outcome)
