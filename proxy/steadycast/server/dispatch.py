@@ -101,6 +101,9 @@ class Dispatcher:
                 self._tally.say(logging.WARNING, f"{loggable(responder.target)}: {message}")
         elif isinstance(error, ranges.UnsatisfiableError):
             lines, status, message = lines + error.lines, 416, str(error)
+        elif isinstance(error, ranges.LostError):
+            status, message = 416, str(error)
+            self._tally.fallback("resume_refused", f"{loggable(responder.target)}: {message}")
         else:
             self._tally.fallback("internal_error", f"{loggable(responder.target)} failed", error)
         if responder.started:

@@ -94,11 +94,6 @@ async def test_ranges_asked_for_at_once_add_up_to_one_rung(rig):
     assert replies[1].headers["Content-Range"] == f"bytes 100-9999/{len(whole)}"
 
 
-async def test_the_rest_of_a_segment_that_was_never_begun_is_sent_whole(rig):
-    reply = await rig.get((await rig.join())(5), {"Range": "bytes=500-"})
-    assert (reply.status, reply.body) == (200, switched(rig.origin.files, reply.rung, 5))
-
-
 async def test_head_gives_the_length_of_what_get_then_sends(rig):
     rungs = itertools.cycle([0, 2])
     rig.force(lambda: next(rungs))

@@ -12,6 +12,7 @@ from steadycast.server.http.headers import returned
 from steadycast.server.http.responder import Responder, cut
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, SharedResponse
+from steadycast.server.origin.stamp import Stamp
 from steadycast.server.settings import Settings
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Session
@@ -69,6 +70,8 @@ class PassthroughHandler:
 
         origins = self._upstream.origins
         with await self.open(responder, origins.url(origins.numbered(path.number, path.rest))) as reader:
+            if reader.answer.status in (200, 206):
+                _note_version(responder, session, path, reader.answer.stamp)
             await self.send(responder, reader, ticket=session.text, on_body=on_body or as_load)
 
     async def forward(self, responder: Responder, url: str) -> None:
@@ -80,6 +83,8 @@ class PassthroughHandler:
         body = request.content if request.body_exists else None
         with await self._upstream.forward(request.method, url, responder.asker, headers, body) as reader:
             answer = reader.answer
+            if request.method != "OPTIONS" and answer.status < 400:
+                self._invalidate(url, answer)
             lines = self._lines(responder, answer, (NO_TICKET, Role.PLAIN), "")
             if request.method == "OPTIONS":  # the origin rules on preflights for these methods
                 allowed = ("Access-Control-Allow-Methods", "Access-Control-Allow-Headers")
@@ -88,6 +93,14 @@ class PassthroughHandler:
                 )
             responder.start("relayed", answer.status, lines, answer.length)
             await _stream(responder, reader)
+
+    def _invalidate(self, url: str, answer: SharedResponse) -> None:
+        """RFC 9111 section 4.4. A server speaks only for its own files."""
+        origins = self._upstream.origins
+        for name in ("", answer.headers.get("Location", ""), answer.headers.get("Content-Location", "")):
+            place = origins.place(resolve(url, name))
+            if place and split(named := origins.url(place))[:2] == split(url)[:2]:
+                self._upstream.cache.invalidate(named)
 
     async def send(
         self,
@@ -148,6 +161,19 @@ class PassthroughHandler:
         if wishes:
             path += ("&" if "?" in path else "?") + wishes
         return sendable("/." + path if path.startswith(("//", "/\\")) else path)  # else it would name a host
+
+
+def _note_version(responder: Responder, session: Session, path: MediaPath, stamp: Stamp) -> None:
+    """Raises LostError if the player would join two versions of a file. If-Range is its own check."""
+    wanted = responder.asker.range
+    if not wanted or wanted == ranges.WHOLE:
+        session.note(path, stamp)
+    elif not ranges.starts_inside(wanted):  # a file that is read by ranges may be growing
+        session.answers.pop(path, None)
+    elif "If-Range" not in responder.headers:
+        earlier = session.answers.get(path)
+        if isinstance(earlier, Stamp) and earlier.contradicts(stamp):
+            raise ranges.LostError("the origin's file has changed")
 
 
 async def _stream(responder: Responder, reader: BodyReader) -> None:

@@ -5,8 +5,10 @@ import time
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.adapting import Adapted, Adapter, Failure
 from steadycast.server.handlers.steps.choosing import Choice, Chooser
+from steadycast.server.handlers.steps.continuing import Continuer, note_init
 from steadycast.server.handlers.steps.fallbacks import Fallbacks
 from steadycast.server.handlers.steps.finding import Finder
+from steadycast.server.handlers.steps.resumes import is_partial
 from steadycast.server.handlers.steps.sending import Sender
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.responder import Responder
@@ -14,7 +16,7 @@ from steadycast.server.origin.client import OriginClient
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.viewers.controller_bridge import Steering
-from steadycast.server.viewers.sessions import Binding, Session
+from steadycast.server.viewers.sessions import Binding, Session, Spliced
 from steadycast.server.viewers.tickets import MediaPath
 
 
@@ -33,16 +35,22 @@ class SwitchedSegmentHandler:
         self._adapter = Adapter(upstream, tally)
         self._fallbacks = Fallbacks(self._adapter, passthrough, tally)
         self._sender = Sender(upstream, steering, cors)
+        self._continuer = Continuer(upstream, passthrough, self._sender, steering)
         self._steering = steering
         self._tally = tally
 
     async def serve(self, responder: Responder, session: Session, path: MediaPath) -> None:
         """Find, choose, fetch and adapt, fall back if that failed, record, send."""
+        partial = is_partial(responder.asker.range)
+        if partial and await self._continuer.answered(responder, session, path):
+            return None
         if (found := await self._finder.find(responder, session, path)) is None:
             return await self._fallbacks.unknown(responder, session, path)
         binding, asked = found
         if asked.is_init:
             return await self._serve_init(responder, session, path, binding.ladder, asked)
+        if partial and await self._continuer.answered_late(responder, session, path, binding, asked):
+            return None
         choice = await self._chooser.choose(responder, session, binding, asked)
         body = await self._adapter.segment(responder, binding.ladder, asked, choice.rung, choice.partial)
         if not (isinstance(body, Adapted) and body.independent):
@@ -50,6 +58,8 @@ class SwitchedSegmentHandler:
             if body is None:
                 return None
         self._record(responder.began_s, session, binding, asked, choice, body)
+        if responder.wants_body or path not in session.answers:
+            session.note(path, Spliced(binding, asked, body.rung, body.answer.stamp))
         return await self._sender.segment(responder, binding, asked, choice, body)
 
     async def _serve_init(
@@ -59,6 +69,7 @@ class SwitchedSegmentHandler:
         if isinstance(init, Failure):
             await self._fallbacks.unspliced(responder, session, path, ladder, init)
         else:
+            note_init(responder, session, path, init[0])
             await self._sender.init(responder, *init)
 
     def _record(

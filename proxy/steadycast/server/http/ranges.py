@@ -6,6 +6,7 @@ from email.utils import mktime_tz, parsedate_tz
 from steadycast.server.http.headers import Headers
 
 _SINGLE = re.compile(r"bytes=\s*([0-9]{0,19})-([0-9]{0,19})\s*")
+_INSIDE = re.compile(r"\s*bytes\s*=(?!\s*0+\s*-)", re.IGNORECASE)
 _TAG = re.compile(r'(W/)?("[^"]*")')
 WHOLE = "bytes=0-"  # how ffmpeg asks for everything
 
@@ -14,6 +15,21 @@ class UnsatisfiableError(Exception):
     def __init__(self, length: int) -> None:
         super().__init__(f"the range lies outside the {length} bytes that there are")
         self.lines = f"Content-Range: bytes */{length}\r\n"
+
+
+class LostError(Exception):
+    """A part was asked for of bytes that cannot be had again.
+
+    Its 416 states no length: Media3 takes one that equals its offset for the end of the file.
+    """
+
+    def __init__(self, why: str) -> None:
+        super().__init__(f"the download cannot be resumed, since {why}; ask for the whole again")
+
+
+def starts_inside(header: str) -> bool:
+    """Whether the answer would be joined to bytes that come from another."""
+    return bool(_INSIDE.match(header))
 
 
 def first_byte(header: str) -> int:

@@ -1,7 +1,9 @@
 """Origin responses in memory, least recently used out first."""
 
 from collections import OrderedDict
+from weakref import WeakValueDictionary
 
+from steadycast.formats.urls import sendable, without_query
 from steadycast.server.http.headers import Asker
 from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.settings import CacheSettings
@@ -12,6 +14,12 @@ Key = tuple[str, str, bool]
 _MAX_VARIANTS = 8  # of one URL; `Vary: User-Agent` would otherwise make look-ups slow
 
 
+class Lease:
+    """Held by whoever relies on a file's answer, to hear that the file has changed."""
+
+    revoked = False
+
+
 class Cache:
     def __init__(self, settings: CacheSettings) -> None:
         self.limit_bytes = int(settings.size_mb * 1e6)
@@ -20,6 +28,8 @@ class Cache:
         self.used_bytes = 0
         self.evictions = 0
         self._slots: OrderedDict[Key, list[SharedResponse]] = OrderedDict()
+        self._keys: dict[str, set[Key]] = {}  # by file
+        self._leases: WeakValueDictionary[str, Lease] = WeakValueDictionary()  # by file
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -28,7 +38,7 @@ class Cache:
         while self.used_bytes + size_bytes > self.limit_bytes:
             if not self._slots:
                 return False
-            self._slots.popitem(last=False)
+            self.forget(next(iter(self._slots)))
             self.evictions += 1
         self.used_bytes += size_bytes
         return True
@@ -47,9 +57,28 @@ class Cache:
     def store(self, key: Key, answer: SharedResponse) -> None:
         others = [old for old in self._slots.pop(key, ()) if old.kept and old.variant != answer.variant]
         self._slots[key] = [answer, *others[: _MAX_VARIANTS - 1]]
+        self._keys.setdefault(_file(key[0]), set()).add(key)
 
     def forget(self, key: Key) -> None:
-        self._slots.pop(key, None)
+        if self._slots.pop(key, None) is not None:
+            keys = self._keys[file := _file(key[0])]
+            keys.remove(key)
+            if not keys:
+                del self._keys[file]
+
+    def lease(self, url: str) -> Lease:
+        return self._leases.setdefault(_file(url), Lease())
+
+    def invalidate(self, url: str) -> None:
+        """Drops a file's variants and ranges, under any query, and tells those who rely on it."""
+        for key in self._keys.pop(file := _file(url), ()):
+            del self._slots[key]
+        if lease := self._leases.pop(file, None):
+            lease.revoked = True
+
+
+def _file(url: str) -> str:
+    return sendable(without_query(url))
 
 
 def variant_of(asker: Asker, names: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:

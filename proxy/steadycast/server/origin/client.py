@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Self
 
 import aiohttp
-from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
 from steadycast.formats.locators import Locator
@@ -149,7 +148,7 @@ class OriginClient:
         headers = {"Accept-Encoding": "gzip" if gzip else "identity"}
         if range_header:
             headers["Range"] = range_header
-        stale = self.cache.find(key, asker)
+        stale, lease = self.cache.find(key, asker), self.cache.lease(url)
         # A date is too coarse to revalidate by: a live MPD can change twice in a second.
         if stale and stale.complete and (tag := stale.headers.get("ETag")) and stale.freshness.lifetime_s:
             headers["If-None-Match"] = tag
@@ -158,10 +157,7 @@ class OriginClient:
         status, current = response.status, response.headers
         if unchanged:
             response.release()
-            merged = CIMultiDict(unchanged.headers)
-            merged.popall("Age", None)
-            merged.update([item for item in current.items() if item[0].lower() != "content-length"])
-            status, current = unchanged.status, CIMultiDictProxy(merged)
+            status, current = unchanged.status, freshness.updated(unchanged.headers, current)
         judged = freshness.judge(
             url, status, current, asker.has_credentials, self._default_ttl_s, time.time()
         )
@@ -172,9 +168,11 @@ class OriginClient:
             judged = judged._replace(lifetime_s=0.0)
         self._tally.cache_lookups["revalidated" if unchanged else "miss"] += 1
         answer = unchanged or SharedResponse(url, response, judged, self.cache, self._tally, self._timeout_s)
+        if unchanged:
+            unchanged.renew(current)
         answer.freshness, answer.dated_s = judged, time.monotonic() - judged.age_s
         answer.variant = variant_of(asker, judged.varies_by) if judged.varies_by else ()
-        if answer.kept and judged.lifetime_s > judged.age_s:
+        if answer.kept and judged.lifetime_s > judged.age_s and not lease.revoked:
             self.cache.store(key, answer)
         elif stale:
             self.cache.forget(key)

@@ -3,11 +3,15 @@
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
+from multidict import CIMultiDict, CIMultiDictProxy
+
 from steadycast.formats.urls import without_query
 from steadycast.server.http.headers import Headers
 
 _MEDIA_TYPES = ("video/", "audio/", "application/mp4")
 _MEDIA_SUFFIXES = (".mp4", ".m4s", ".m4v", ".m4a", ".cmfv", ".cmfa", ".webm", ".ts")
+# A 304 cannot change what the stored bytes are.
+_OF_STORED_BYTES = ("content-length", "content-range", "content-encoding", "transfer-encoding")
 
 
 class Freshness(NamedTuple):
@@ -33,13 +37,7 @@ def judge(
     }
     varies_by = {name.strip().lower() for line in headers.getall("Vary", ()) for name in line.split(",")}
     public = "public" in directives or "s-maxage" in directives
-    if (
-        not directives.keys().isdisjoint(("no-store", "private"))
-        or "Set-Cookie" in headers
-        or "*" in varies_by
-        or (with_credentials and not public)
-        or status not in (200, 206, 404)
-    ):
+    if status not in (200, 206, 404) or "no-store" in directives:
         return Freshness()
     if status == 404 or "no-cache" in directives or headers.get("Pragma") == "no-cache":
         lifetime_s = 0.0
@@ -50,8 +48,24 @@ def judge(
     else:
         by_type = headers.get("Content-Type", "").lower().startswith(_MEDIA_TYPES)
         lifetime_s = default_ttl_s if by_type or is_media_name(url) else 0.0
+    age_s = _seconds(headers.get("Age", ""))
+    if (
+        "private" in directives
+        or "Set-Cookie" in headers
+        or "*" in varies_by
+        or (with_credentials and not public)
+    ):
+        return Freshness(age_s=age_s, lifetime_s=lifetime_s)  # for what is learnt from it
     names = tuple(sorted(varies_by - {"", "accept-encoding"}))  # the encoding is part of every cache key
-    return Freshness(True, public, _seconds(headers.get("Age", "")), lifetime_s, names)
+    return Freshness(True, public, age_s, lifetime_s, names)
+
+
+def updated(stored: Headers, news: Headers) -> Headers:
+    """The stored headers after a 304 (RFC 9111 section 3.2)."""
+    merged = CIMultiDict(stored)
+    merged.popall("Age", None)
+    merged.update([item for item in news.items() if item[0].lower() not in _OF_STORED_BYTES])
+    return CIMultiDictProxy(merged)
 
 
 def _seconds(text: str) -> float:

@@ -13,6 +13,7 @@ import aiohttp
 from steadycast.errors import SteadycastError
 from steadycast.server.http.headers import Headers
 from steadycast.server.origin.freshness import Freshness
+from steadycast.server.origin.stamp import Stamp
 from steadycast.server.telemetry.tally import Tally
 
 _CHUNK_OVERHEAD_BYTES = 64  # of a bytes object and its place in a list
@@ -61,6 +62,7 @@ class SharedResponse:
         self.status = response.status
         self.headers: Headers = response.headers
         self.length = response.content_length
+        self.stamp = Stamp(self.status, self.headers, self.length)
         self.freshness = freshness
         self.variant: tuple[
             tuple[str, ...], ...
@@ -69,7 +71,7 @@ class SharedResponse:
         self.chunks: list[bytes] = []
         self.size_bytes = 0  # so far
         self.complete = False
-        self.derived: dict[Hashable, Any] = {}  # what was worked out from it, once for all viewers
+        self.derived: dict[Hashable, Any] = {}  # what was worked out from it, by name if from its headers
         # A body that ends when the connection does cannot be told from one that was cut short.
         framed = self.length is not None or "chunked" in self.headers.get("Transfer-Encoding", "").lower()
         fits = (self.length or 0) <= budget.max_object_bytes
@@ -85,6 +87,11 @@ class SharedResponse:
         if granted := self._budget.reserve(size_bytes):
             self._reserved_bytes += size_bytes
         return granted
+
+    def renew(self, headers: Headers) -> None:
+        """Takes the headers as a 304 has left them, and drops what was made of the old ones."""
+        self.headers = headers
+        self.derived = {key: value for key, value in self.derived.items() if not isinstance(key, str)}
 
     def reader(self) -> "BodyReader":
         reader = BodyReader(self)
@@ -131,6 +138,7 @@ class SharedResponse:
     def _add(self, chunk: bytes) -> None:
         self._tally.origin_bytes += len(chunk)
         self.size_bytes += len(chunk)
+        self.stamp.add(chunk)
         most_bytes = self._budget.max_object_bytes
         if self.kept:
             self.kept = self.size_bytes <= most_bytes and self.account(len(chunk) + _CHUNK_OVERHEAD_BYTES)

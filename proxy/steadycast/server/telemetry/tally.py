@@ -24,6 +24,7 @@ FALLBACK_CAUSES = (
     "rung_failed",  # missing or corrupt: another rung was sent
     "open_gop",  # a segment needs the one before it, so the rung was kept
     "unspliced",  # no rung could be rewritten, so the origin's own answer was passed on
+    "resume_refused",  # the rest of a download could not be had, so the player must start it again
     "hint_ignored",  # pacing did not move a player, and has stopped
     "controller_error",
     "internal_error",

@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from steadycast.server.titles.ladder import Ladder, Shown
+from steadycast.server.origin.stamp import Stamp
+from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
 from steadycast.server.viewers.pacing import Pacer
-from steadycast.server.viewers.tickets import Ticket
+from steadycast.server.viewers.tickets import MediaPath, Ticket
 
 _RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
 _REMEMBERED_SEGMENTS = 16  # for Range requests
+_REMEMBERED_ANSWERS = 16  # of video, audio and text together
 _AVOID_S = 20.0
 
 
@@ -41,6 +44,19 @@ class Binding:
             del sent[next(iter(sent))]
 
 
+class Spliced(NamedTuple):
+    """A switched segment that was sent, in enough detail to make the same bytes again."""
+
+    binding: Binding
+    asked: AskedSegment
+    rung: int
+    stamp: Stamp
+
+
+# What a URL was last answered with: that, the origin's own bytes, or the checksum of a switched init segment.
+Answer = Spliced | Stamp | int
+
+
 @dataclass(slots=True, eq=False)
 class Session:
     text: str  # of the ticket
@@ -51,11 +67,19 @@ class Session:
     viewer_id: str  # the controller's name for the stream that it last asked for
     steered: bool = True  # False beyond the limit on viewers, where nothing is remembered
     bindings: dict[str, Binding] = field(default_factory=dict)  # by the role in the path
+    answers: dict[MediaPath, Answer] = field(default_factory=dict)  # oldest first
     reloaded_s: float = float("-inf")
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
     fingerprint: Hashable = None  # knows it again if it asks for the original URL; None once it does not
     refreshed_s: float = 0.0
+
+    def note(self, path: MediaPath, answer: Answer) -> None:
+        answers = self.answers
+        answers.pop(path, None)
+        answers[path] = answer
+        if len(answers) > _REMEMBERED_ANSWERS:
+            del answers[next(iter(answers))]
 
 
 class Sessions:

@@ -25,7 +25,6 @@ class Choice:
     rung: int
     allowed: tuple[int, ...]
     partial: bool  # only a part of the segment is asked for
-    earlier: int | None  # the rung that this viewer was sent for this segment before
     decision: Decision | None  # None if the controller had no say
     held_s: float
 
@@ -64,7 +63,7 @@ class Chooser:
             rung = binding.last_rung if binding.last_rung in allowed else allowed[0]
         binding.answered_s = now_s + held_s
         binding.remember(segment, rung)  # before any wait, for parts of it that are asked for at once
-        return Choice(viewer, rung, allowed, partial, earlier, decision, held_s)
+        return Choice(viewer, rung, allowed, partial, decision, held_s)
 
     async def _hold(
         self,

@@ -6,6 +6,7 @@ from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.adapting import Adapted, Adapter, Failure
 from steadycast.server.handlers.steps.choosing import Choice
+from steadycast.server.http import ranges
 from steadycast.server.http.refusal import RefusedError
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.shared_response import OriginError
@@ -117,4 +118,6 @@ class Fallbacks:
     async def _unchanged(self, responder: Responder, session: Session, path: MediaPath) -> None:
         if path.role[0] == Role.FILES:  # the origin has no file of that name
             raise RefusedError(502, "the segment could not be found or rewritten; load the MPD again")
+        if ranges.starts_inside(responder.asker.range):
+            raise ranges.LostError("its start may have been rewritten")
         await self._passthrough.serve(responder, session, path)

@@ -1,6 +1,7 @@
-"""A segment that is asked for again, or in parts, must get the same bytes as before."""
+"""A segment that is asked for again, or in parts, must get the same rung as before."""
 
 from steadycast.server.http import ranges
+from steadycast.server.http.responder import Responder
 from steadycast.server.viewers.sessions import Binding
 
 # A player that asks for a whole segment again after this long gave up on it, and may need a smaller one.
@@ -22,6 +23,6 @@ def after_earlier_answer(
     return allowed, earlier
 
 
-def range_to_send(range_header: str, rung: int, earlier: int | None) -> str:
-    """Empty for the whole segment: the rest of another rung's bytes would be no use."""
-    return range_header if rung == earlier or range_header.startswith(ranges.WHOLE) else ""
+def range_to_send(responder: Responder) -> str:
+    """Empty for the whole segment: it has no validator that If-Range could match."""
+    return "" if "If-Range" in responder.headers else responder.asker.range

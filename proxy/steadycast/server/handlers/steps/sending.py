@@ -27,7 +27,7 @@ class Sender:
         lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
             responder, answer
         )
-        if span := ranges.select(responder.asker.range, len(data)):
+        if span := ranges.select(range_to_send(responder), len(data)):
             await responder.send(
                 "switched", 206, lines + ranges.content_range(*span, len(data)), cut([data], *span)
             )
@@ -40,7 +40,7 @@ class Sender:
         """The connection's meter tells the controller how the transfer that begins here ends."""
         title, status, parts, size_bytes = binding.ladder.title, 200, body.parts, body.size_bytes
         lines = body.copy.lines + self._origin_lines(responder, body.answer)
-        wanted = responder.asker.range and range_to_send(responder.asker.range, body.rung, choice.earlier)
+        wanted = responder.asker.range and range_to_send(responder)
         if wanted and not body.rest and (span := ranges.select(wanted, size_bytes)):
             lines += ranges.content_range(*span, size_bytes)
             title = title if span[1] == size_bytes - 1 else None  # it counts as played once its end is sent
