@@ -21,6 +21,9 @@ class Caps:
         too_tall = 0 < self.max_height < rung.height
         return not too_tall and not 0 < self.max_bitrate_bps < rung.bandwidth_bps
 
+    def no_taller_than(self, height: int) -> "Caps":
+        return Caps(min(self.max_height, height) or self.max_height or height, self.max_bitrate_bps)
+
     def within(self, rungs: Sequence[Representation]) -> list[Representation]:
         """The rungs under the caps; the lowest alone if none is, since some picture beats none."""
         return [rung for rung in rungs if self.admit(rung)] or list(rungs[:1])

@@ -86,6 +86,11 @@ class SteerSettings(_Table):
         default="Lavf/|mpv|GStreamer",
         description="User agents that are shown the top rung alone, since they would open every rung.",
     )
+    save_data_height: int = Field(
+        default=480,
+        ge=0,
+        description="The tallest rung for a player that sends `Save-Data: on`. 0 ignores it.",
+    )
     allow_query: bool = Field(default=True, description="Let `?steer=` on the MPD's URL pick the treatment.")
     ask_for_cmcd: bool | None = Field(
         default=None,

@@ -1,13 +1,16 @@
 """What a viewer's MPD looks like, for cases that the public MPDs lack."""
 
+import re
+
 import pytest
 from lxml import etree
 
 from steadycast.formats.caps import Caps
 from steadycast.formats.dash.mpd import parse_mpd
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from tests.formats.comparing import OWN_URL, changes, rewritten, unrouted
-from tests.formats.mpds import TEMPLATE, mpd, period, rung, video
+from tests.formats.mpds import TEMPLATE, URL, mpd, period, rung, video
 
 LIVE = 'type="dynamic" minimumUpdatePeriod="PT2S"'
 
@@ -103,3 +106,31 @@ def test_reports_are_asked_for_only_where_every_request_comes_to_the_proxy():
     elsewhere = video("<BaseURL>http://cdn/</BaseURL>" + TEMPLATE, [rung(1)], 'mimeType="audio/mp4"')
     assert b"CMCDParameters" in rewritten(mpd(period(video())))[0]
     assert b"CMCDParameters" not in rewritten(mpd(period(video(), elsewhere)))[0]
+
+
+def test_a_flat_ladder_keeps_each_size_and_the_files_that_are_named_by_bandwidth():
+    shared = TEMPLATE.replace("$RepresentationID$", "$Bandwidth%09d$$$Bandwidth$$")
+    data = mpd(period(shared, video("", [rung(720), rung(180), rung(360)])))
+    before = parse_mpd(data, URL).sets[0].representations
+    after = parse_mpd(rewritten(data, offer=Offer.FLAT)[0], OWN_URL).sets[0].representations
+    lowest_bps = before[0].bandwidth_bps
+    assert [(one.height, one.bandwidth_bps - lowest_bps) for one in after] == [(180, 0), (360, 1), (720, 2)]
+    for old, new in zip(before, after, strict=True):
+        assert unrouted(new.init.url) == ("switch", old.init.url)
+        assert unrouted(new.segments.locator(1).url) == ("switch", old.segments.locator(1).url)
+
+
+@pytest.mark.parametrize(
+    ("bases", "ranks"),
+    [
+        ("", ["1", "2", "1"]),
+        ("<BaseURL>http://cdn/</BaseURL><BaseURL>http://origin/</BaseURL>", ["1", "1", "2", "1"]),
+        ('<BaseURL dvb:priority="3">http://origin/</BaseURL>', ["3", "6", "3"]),
+    ],
+)
+def test_a_fallback_comes_after_every_other_base_in_priority(bases, ranks):
+    declared = ' xmlns:dvb="urn:dvb:dash-extensions:2014-1"' if "dvb" in bases else ""
+    data = mpd(bases + period(video()), 'mediaPresentationDuration="PT8S"' + declared)
+    new = rewritten(data, fallback=("http://proxy", "http://balancer"))[0].decode()
+    assert re.findall(r'<BaseURL [^>]*dvb:priority="(\d+)"', new.partition("<Period")[0]) == ranks
+    assert new.count("<BaseURL") == new.count("dvb:priority")

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from lxml import etree
 
 from steadycast.formats.caps import Caps
-from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
-from steadycast.formats.dash.editing import insert, make, remove, set_text, twin
+from steadycast.formats.dash.document import Element, child, children, parse_document, text_of
+from steadycast.formats.dash.editing import insert, make, remove, set_text
+from steadycast.formats.dash.failover import add_fallbacks
 from steadycast.formats.dash.offering import keep_only, offer_as_files, show_switched
 from steadycast.formats.dash.rerouting import Bases, Rerouter
 from steadycast.formats.presentation import Manifest
@@ -39,7 +40,7 @@ def rewrite_mpd(
     if steered and layout.ask_for_cmcd and rerouter.all_routed:
         _ask_for_cmcd(root)
     if layout.fallback:
-        _add_fallbacks(root, *layout.fallback)
+        add_fallbacks(root, *layout.fallback)
     return etree.tostring(root.getroottree(), xml_declaration=True, encoding="utf-8")
 
 
@@ -101,16 +102,3 @@ def _ask_for_cmcd(root: Element) -> None:
         )
         parameters = {"version": "1", "mode": "query", "includeInRequests": "segment", "keys": "bl bs mtp su"}
         reporting.append(make(reporting, "CMCDParameters", schemeIdUri=_CMCD_SCHEME, **parameters))
-
-
-def _add_fallbacks(root: Element, prefix: str, fallback: str) -> None:
-    for element in [*root.iter(tag_beside(root, "BaseURL")), *children(root, "Location")]:
-        if (url := text_of(element)).startswith(prefix):
-            if element.tag.endswith("Location"):
-                set_text(element, fallback + url.removeprefix(prefix))  # players try one Location only
-                continue
-            element.set("serviceLocation", "steadycast-instance")
-            twin(element)  # ffmpeg takes the last one, and never fails over
-            second = twin(element)
-            set_text(second, fallback + url.removeprefix(prefix))
-            second.set("serviceLocation", "steadycast-fallback")

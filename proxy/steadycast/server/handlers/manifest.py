@@ -28,7 +28,7 @@ from steadycast.server.titles.privacy import is_private
 from steadycast.server.titles.versions import Document
 from steadycast.server.viewers.audience import Audience
 from steadycast.server.viewers.sessions import Session, Sessions
-from steadycast.server.viewers.tickets import NO_TICKET, Role, Ticket, Wishes, read_wishes
+from steadycast.server.viewers.tickets import NO_TICKET, Role, Wishes, read_wishes
 
 _GZIP_FROM_BYTES = 2048
 _THREAD_FROM_BYTES = 2**16
@@ -137,7 +137,7 @@ class ManifestHandler:
             session = self._returning(fingerprint, user_agent, manifest.update_period_s, now_s)
         group = self._audience.group(address, wishes.group)
         treatment = self._audience.treatment(wishes, user_agent, group)
-        ticket = session.ticket if session else Ticket.issue(place, treatment, wishes)
+        ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
         if session is None and self._sessions.full and treatment is not Treatment.PASS:
             message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"
             self._tally.fallback("viewer_limit", message)
@@ -148,12 +148,7 @@ class ManifestHandler:
             ladders = await self._library.open(document, entries, answer.url, asker, private, session is None)
             refusal = "title_limit"
         plan = self._viewer_manifests.plan(
-            document,
-            ladders,
-            ticket,
-            session.treatments if session else {},
-            refusal,
-            self._audience.offer(asker),
+            document, ladders, ticket, session.treatments if session else {}, refusal
         )
         text = session.text if session else ticket.encode()
         if session is None and manifest.live and plan.steers:

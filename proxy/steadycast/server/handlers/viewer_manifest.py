@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from steadycast.formats.presentation import Manifest
-from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
+from steadycast.formats.showing import Layout, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.origin.allowed import AllowedOrigins, Place
@@ -26,7 +26,6 @@ _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OB
 class Plan:
     """Equal `roles`, offers and caps give equal MPDs, but for the ticket."""
 
-    offer: Offer
     roles: list[tuple[str, str, tuple[int, ...]]] = field(default_factory=list)  # set, role, rungs behind
     ladders: dict[str, Ladder] = field(default_factory=dict)  # by set
     treatments: dict[str, Shown] = field(default_factory=dict)  # by set
@@ -60,10 +59,9 @@ class ViewerManifests:
         ticket: Ticket,
         shown_before: Mapping[str, Shown],
         refusal: str,
-        offer: Offer,
     ) -> Plan:
         """`refusal` is the cause to give for a steerable set that has no ladder."""
-        plan = Plan(offer)
+        plan = Plan()
         for entry in document.entries:
             one = entry.media_set
             if one.kind != "video":
@@ -93,7 +91,7 @@ class ViewerManifests:
         key = (
             tuple(plan.roles),
             plan.steers,
-            plan.offer,
+            ticket.offer,
             ticket.caps,
             bool(query),
             *(id(one.findings) for one in plan.ladders.values()),
@@ -119,7 +117,7 @@ class ViewerManifests:
             rungs = tuple(plan.ladders[set_key].rungs[at] for at in behind)
             folder = f"{self._root}{PREFIX}{self._ticket}/{role}/" if role[0] == Role.FILES else ""
             subfolders = tuple(map(str, behind))
-            steered[set_key] = SteeredSet(self._route(role), rungs, folder, subfolders, plan.offer)
+            steered[set_key] = SteeredSet(self._route(role), rungs, folder, subfolders, ticket.offer)
         own = Place(place.origin, without_query(place.target))
         layout = Layout(
             own_url=self._root + path_to(NO_TICKET, Role.PLAIN, own),

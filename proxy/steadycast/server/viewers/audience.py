@@ -3,12 +3,14 @@
 import ipaddress
 import re
 import zlib
+from dataclasses import replace
 
 from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from steadycast.server.http.headers import Asker
+from steadycast.server.origin.allowed import Place
 from steadycast.server.settings import Settings
-from steadycast.server.viewers.tickets import Wishes
+from steadycast.server.viewers.tickets import Ticket, Wishes
 
 DEFAULT_GROUP = "default"
 _STRENGTH = (Treatment.PASS, Treatment.OBSERVE, Treatment.HINT, Treatment.SWITCH)
@@ -18,6 +20,11 @@ _Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 def weaker(one: Treatment, other: Treatment) -> Treatment:
     return min(one, other, key=_STRENGTH.index)
+
+
+def saves_data(asker: Asker) -> bool:
+    said = asker.headers.get("Save-Data")
+    return said is not None and said.partition(";")[0].strip().lower() == "on"
 
 
 def _parse(text: str) -> _Address | None:
@@ -63,8 +70,9 @@ class Audience:
         observed = group in self._groups.observe or share < self._groups.observe_share
         return weaker(treatment, Treatment.OBSERVE) if observed else treatment
 
-    def offer(self, asker: Asker) -> Offer:
-        """How its switched sets are shown, given its request for the MPD."""
-        if self._steer.single_for and self._single.search(asker.user_agent[:512]):
-            return Offer.SINGLE
-        return self._steer.ladder
+    def ticket(self, asker: Asker, mpd: Place, treatment: Treatment, wishes: Wishes) -> Ticket:
+        """A new viewer's, given its request for the MPD."""
+        single = self._steer.single_for and self._single.search(asker.user_agent[:512])
+        if treatment in (Treatment.SWITCH, Treatment.HINT) and saves_data(asker):
+            wishes = replace(wishes, caps=wishes.caps.no_taller_than(self._steer.save_data_height))
+        return Ticket.issue(mpd, treatment, wishes, Offer.SINGLE if single else self._steer.ladder)

@@ -19,6 +19,7 @@ from typing import NamedTuple, Self
 from urllib.parse import unquote_plus
 
 from steadycast.formats.caps import Caps
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import without_query
 from steadycast.server.origin.allowed import Place
@@ -113,14 +114,16 @@ class Ticket:
     caps: Caps
     group: str  # only where groups are named by URL
     label: str
+    offer: Offer = Offer.SINGLE  # a live player must go on seeing the Representations that it saw at first
 
     @classmethod
-    def issue(cls, mpd: Place, treatment: Treatment, wishes: Wishes) -> Self:
-        return cls(secrets.token_hex(8), mpd, treatment, wishes.caps, wishes.group, wishes.label)
+    def issue(cls, mpd: Place, treatment: Treatment, wishes: Wishes, offer: Offer) -> Self:
+        return cls(secrets.token_hex(8), mpd, treatment, wishes.caps, wishes.group, wishes.label, offer)
 
     def encode(self) -> str:
         caps = self.caps.max_height, self.caps.max_bitrate_bps
         fields = [_FORMAT, self.viewer_id, *self.mpd, self.treatment, *caps, self.group, self.label]
+        fields += [] if self.offer is Offer.SINGLE else [self.offer]
         packed = zlib.compress(json.dumps(fields, separators=(",", ":")).encode(), wbits=-10)
         # A balancer cannot unpack a ticket, but can hash this to keep a group on one instance.
         group_hash = f"{zlib.crc32(self.group.encode())}." if self.group else ""
@@ -133,13 +136,22 @@ class Ticket:
             fields = json.loads(zlib.decompressobj(-15).decompress(packed, _MAX_TICKET_BYTES))
         except (ValueError, zlib.error, RecursionError):
             return None
+        offer = fields.pop() if isinstance(fields, list) and len(fields) == 10 else Offer.SINGLE
         kinds = [int, str, int, str, str, int, int, str, str]
         if not isinstance(fields, list) or [type(value) for value in fields] != kinds:
             return None
         version, viewer_id, origin, target, treatment, max_height, max_bitrate_bps, group, label = fields
         sound = version == _FORMAT and origin >= 0 and target.startswith("/") and treatment in list(Treatment)
-        if not sound or not re.fullmatch("[0-9a-f]{16}", viewer_id):
+        if not sound or offer not in list(Offer) or not re.fullmatch("[0-9a-f]{16}", viewer_id):
             return None
         names = (name[:_MAX_NAME_CHARACTERS].encode(errors="replace").decode() for name in (group, label))
         caps = Caps(max_height, max_bitrate_bps)
-        return cls(viewer_id, Place(origin, target), Treatment(treatment), caps, *names)
+        return cls(
+            viewer_id,
+            Place(origin, target),
+            Treatment(treatment),
+            caps,
+            next(names),
+            next(names),
+            Offer(offer),
+        )
