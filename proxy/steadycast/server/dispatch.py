@@ -45,7 +45,9 @@ class Dispatcher:
             settings, upstream, library, sessions, audience, passthrough, cors, tally
         )
         finder = Finder(origins, library, Reloader(upstream, library, tally), tally)
-        self._switched = SwitchedSegmentHandler(finder, passthrough, upstream, steering, cors, tally)
+        self._switched = SwitchedSegmentHandler(
+            finder, passthrough, upstream, steering, cors, tally, settings.steer.save_data_height
+        )
         self._hinted = HintedSegmentHandler(finder, passthrough, steering, tally)
 
     async def dispatch(self, responder: Responder) -> None:

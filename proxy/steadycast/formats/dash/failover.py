@@ -38,7 +38,8 @@ def _add_to(holder: Element, prefix: str, fallback: str) -> None:
 
 def _with_prefix(holder: Element, base: Element, namespace: str) -> Element:
     """Players know the attribute by its prefix, which lxml can declare only on a new element."""
-    new = holder.makeelement(base.tag, base.attrib, nsmap={"dvb": namespace})
+    new = holder.makeelement(base.tag, nsmap={"dvb": namespace})
+    new.attrib.update(base.attrib)
     new.text, new.tail = text_of(base), base.tail
     holder.replace(base, new)
     return new

@@ -27,7 +27,9 @@ class HintedSegmentHandler:
         """Find the viewer's place, choose, and relay the player's own choice with the hint."""
         found, on_body = await self._finder.find(responder, session, path), None
         if found is not None and found[1].time_s is not None:
-            mode = Mode.HINTED if path.role[0] == Role.HINT else Mode.OBSERVED
+            # Where only the player knows its link, and does not tell, the choice is left to it.
+            blind = responder.link_hidden and "mtp=" not in responder.cmcd()
+            mode = Mode.HINTED if path.role[0] == Role.HINT and not blind else Mode.OBSERVED
             on_body = self._choose(responder, session, *found, mode)
         await self._passthrough.serve(responder, session, path, on_body)
 

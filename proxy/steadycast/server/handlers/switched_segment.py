@@ -29,9 +29,10 @@ class SwitchedSegmentHandler:
         steering: Steering,
         cors: Cors,
         tally: Tally,
+        save_data_height: int,
     ) -> None:
         self._finder = finder
-        self._chooser = Chooser(steering, tally)
+        self._chooser = Chooser(steering, tally, save_data_height)
         self._adapter = Adapter(upstream, tally)
         self._fallbacks = Fallbacks(self._adapter, passthrough, tally)
         self._sender = Sender(upstream, steering, cors)
@@ -70,7 +71,7 @@ class SwitchedSegmentHandler:
             await self._fallbacks.unspliced(responder, session, path, ladder, init)
         else:
             note_init(responder, session, path, init[0])
-            await self._sender.init(responder, *init)
+            await self._sender.init(responder, *init, lasting=not (ladder.live or ladder.findings.trouble))
 
     def _record(
         self,
@@ -84,6 +85,10 @@ class SwitchedSegmentHandler:
         """Before the sending, so that a download that the player abandons is on record too."""
         steering, ladder = self._steering, binding.ladder
         binding.last_rung = body.rung
+        if binding.cadence is not None:
+            binding.cadence.answered(
+                time.monotonic(), asked.segment, body.origin_bytes or _declared_bytes(ladder, asked, body)
+            )
         if choice.decision is not None and steering.journal.logs_decisions:
             steering.journal.decided(
                 session, ladder, asked.segment, choice.decision, body.rung, choice.held_s
@@ -91,3 +96,9 @@ class SwitchedSegmentHandler:
         if asked.time_s is not None and ladder.title is not None:
             steering.served(began_s, ladder.title, asked.segment, body.rung, body.origin_bytes)
         self._tally.first_byte_s.observe(time.monotonic() - began_s - choice.held_s)
+
+
+def _declared_bytes(ladder: Ladder, asked: AskedSegment, body: Adapted) -> int:
+    """For a segment that is still being encoded."""
+    duration_s = ladder.title.duration_s(asked.segment) if ladder.title else 0.0
+    return round(ladder.rungs[body.rung].bandwidth_bps * duration_s / 8)

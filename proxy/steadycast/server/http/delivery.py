@@ -63,9 +63,10 @@ class Meter:
         self._meters = meters
         self._socket = _Borrowed(fileno=transport.get_extra_info("socket").fileno())
         self._kernel = self._can_count = meters.method == "kernel" and self._has_counters()
+        self.reported = meters.method == "reported"
         self._timed = self._slow_reader = False
         self._buffer_bytes = 0
-        if not self._kernel and meters.method != "reported":
+        if not self._kernel and not self.reported:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PORTABLE_BUFFER_BYTES)
             self._buffer_bytes = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
         self.transfer: Transfer | None = None

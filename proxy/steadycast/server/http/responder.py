@@ -108,6 +108,11 @@ class Responder:
         if connection.meter.transfer is not None:
             connection.meter.look(self.began_s, last=True)
 
+    @property
+    def link_hidden(self) -> bool:
+        """Whether this connection leads to another proxy, and so says nothing of the viewer's link."""
+        return self.connection.meter.reported or (self.asker.trusted and "X-Forwarded-For" in self.headers)
+
     def cmcd(self) -> str:
         return self._cmcd or self.asker.cmcd
 
@@ -139,8 +144,7 @@ class Responder:
         if transfer is None:
             self.connection.meter.skip()
         else:
-            relayed = self.asker.trusted and "X-Forwarded-For" in self.headers
-            self.connection.meter.start(transfer.begun_s, transfer, relayed, self.slow_reader)
+            self.connection.meter.start(transfer.begun_s, transfer, self.link_hidden, self.slow_reader)
 
     async def write(self, parts: Sequence[Buffer], size_bytes: int) -> None:
         if not (size_bytes and self.wants_body):

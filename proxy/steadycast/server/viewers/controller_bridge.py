@@ -20,17 +20,27 @@ class Steering:
     def _failed(self, error: Exception) -> None:
         self._tally.fallback("controller_error", f"the controller raised {type(error).__name__}", error)
 
-    def viewer(self, now_s: float, session: Session, mode: Mode | None, cmcd: str = "") -> Viewer | None:
-        """None if it is not steered. Give a mode and the player's report for video only."""
+    def viewer(
+        self,
+        now_s: float,
+        session: Session,
+        mode: Mode | None,
+        cmcd: str = "",
+        guess_bps: float | None = None,
+    ) -> Viewer | None:
+        """None if it is not steered. Give a mode and the player's report for video only.
+
+        `guess_bps` stands in for a throughput that the player does not report.
+        """
         if not session.steered:
             return None
         try:
             viewer = self._controller.viewer(now_s, session.viewer_id, session.group, session.address)
             if mode is not None:
                 viewer.mode = mode
-            if cmcd:
+            if cmcd or guess_bps:
                 said = parse_cmcd(cmcd)
-                report = Report(said.buffer_s, said.throughput_bps, said.starved, said.startup)
+                report = Report(said.buffer_s, said.throughput_bps or guess_bps, said.starved, said.startup)
                 self._controller.report(now_s, viewer, report)
         except Exception as error:
             self._failed(error)

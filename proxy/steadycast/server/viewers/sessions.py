@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
+from steadycast.server.viewers.cadence import Cadence
 from steadycast.server.viewers.pacing import Pacer
 from steadycast.server.viewers.tickets import MediaPath, Ticket
 
@@ -27,6 +28,7 @@ class Binding:
     answered_s: float = 0.0  # when a rung was last settled on
     avoided: dict[int, float] = field(default_factory=dict)  # rungs that failed, and until when
     pacer: Pacer = field(default_factory=Pacer)
+    cadence: Cadence | None = None  # only where its link is hidden
 
     def earlier_rung(self, segment: int, partial: bool) -> int | None:
         """The rung that a retry, or a request for a part, must get again."""

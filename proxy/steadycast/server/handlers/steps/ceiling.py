@@ -9,9 +9,26 @@ def allowed_rungs(binding: Binding, asked: AskedSegment, caps: Caps, now_s: floa
     """Those behind the rung that was asked for, less any that failed lately."""
     if asked.time_s is None:
         return (asked.rung,)
-    if not binding.allowed or binding.allowed[-1] != asked.rung:
-        binding.allowed = binding.ladder.behind(caps, asked.rung)
+    allowed = binding.allowed
+    if not allowed or allowed[-1] != asked.rung:
+        allowed = _move_ceiling(binding, asked, caps)
     if not binding.avoided:
-        return binding.allowed
+        return allowed
     binding.avoided = {rung: until_s for rung, until_s in binding.avoided.items() if until_s > now_s}
-    return tuple(rung for rung in binding.allowed if rung not in binding.avoided) or binding.allowed
+    return tuple(rung for rung in allowed if rung not in binding.avoided) or allowed
+
+
+def no_taller_than(binding: Binding, allowed: tuple[int, ...], height: int) -> tuple[int, ...]:
+    return tuple(rung for rung in allowed if binding.ladder.rungs[rung].height <= height) or allowed[:1]
+
+
+def _move_ceiling(binding: Binding, asked: AskedSegment, caps: Caps) -> tuple[int, ...]:
+    """A segment that is asked for again under another ceiling is no retry, and is chosen afresh."""
+    before, binding.allowed = binding.allowed, binding.ladder.behind(caps, asked.rung)
+    if before and asked.rung > before[-1]:
+        binding.sent.clear()
+    elif (abandoned := binding.earlier_rung(asked.segment, partial=False)) is not None:
+        del binding.sent[asked.segment]
+        # What the player gave up may have been well under the ceiling that it now asks for.
+        return tuple(rung for rung in binding.allowed if rung <= abandoned) or binding.allowed[:1]
+    return binding.allowed

@@ -5,11 +5,13 @@ import time
 from dataclasses import dataclass
 
 from steadycast.control import Decision, Mode, Viewer
-from steadycast.server.handlers.steps.ceiling import allowed_rungs
+from steadycast.server.handlers.steps.ceiling import allowed_rungs, no_taller_than
 from steadycast.server.handlers.steps.resumes import after_earlier_answer, is_partial
 from steadycast.server.http.responder import Responder
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment
+from steadycast.server.viewers.audience import saves_data
+from steadycast.server.viewers.cadence import Cadence
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Binding, Session
 
@@ -30,7 +32,8 @@ class Choice:
 
 
 class Chooser:
-    def __init__(self, steering: Steering, tally: Tally) -> None:
+    def __init__(self, steering: Steering, tally: Tally, save_data_height: int) -> None:
+        self._save_data_height = save_data_height
         self._steering = steering
         self._tally = tally
 
@@ -41,13 +44,19 @@ class Chooser:
         assert title is not None
         session.viewer_id, viewer = binding.viewer_id, None
         if asked.time_s is not None:
-            viewer = self._steering.viewer(now_s, session, Mode.STEERED, responder.cmcd())
+            guess_bps = None
+            if responder.link_hidden:
+                binding.cadence = binding.cadence or Cadence()
+                guess_bps = binding.cadence.asked(now_s, segment, title.duration_s(segment - 1))
+            viewer = self._steering.viewer(now_s, session, Mode.STEERED, responder.cmcd(), guess_bps)
         if responder.asker.user_agent.startswith(_READS_AS_IT_PLAYS):
             pace = (now_s - binding.answered_s) / title.duration_s(segment - 1)
             responder.slow_reader = abs(pace - 1) < _PLAYING_PACE_WITHIN
 
         partial = is_partial(responder.asker.range)
         allowed = allowed_rungs(binding, asked, session.ticket.caps, now_s)
+        if self._save_data_height and saves_data(responder.asker):
+            allowed = no_taller_than(binding, allowed, self._save_data_height)
         allowed, earlier = after_earlier_answer(binding, segment, allowed, partial, now_s)
         decision, held_s = None, 0.0
         if earlier not in allowed:

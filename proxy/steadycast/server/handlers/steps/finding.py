@@ -1,8 +1,10 @@
 """Finds the ladder that a viewer is on, and the segment that its URL means."""
 
 import re
+from os.path import commonprefix
 
-from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX
+from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, Offer
+from steadycast.formats.urls import without_query
 from steadycast.server.http import ranges
 from steadycast.server.http.refusal import RefusedError
 from steadycast.server.http.responder import Responder
@@ -11,6 +13,7 @@ from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.library import Library
 from steadycast.server.titles.reloading import Reloader
+from steadycast.server.titles.segment_index import segments_of
 from steadycast.server.viewers.sessions import Binding, Session
 from steadycast.server.viewers.tickets import MediaPath, Role, loggable
 
@@ -53,12 +56,13 @@ class Finder:
             return binding, ladder.remember(key, asked)
         if kind != Role.SWITCH:
             return None
-        # It can only be the shown rung's, and still needs that rung's parameter sets put back.
+        # It still needs its own rung's parameter sets put back.
         message = f"{loggable(responder.target)} is not in the MPD, and is not switched"
         self._tally.fallback("unknown_segment", message)
-        return binding, AskedSegment(
-            (binding.allowed or ladder.behind(session.ticket.caps))[-1], self._url(path)
-        )
+        url, offered = self._url(path), ladder.behind(session.ticket.caps)
+        if session.ticket.offer is Offer.SINGLE:
+            return binding, AskedSegment((binding.allowed or offered)[-1], url)
+        return binding, AskedSegment(_likeliest(binding, offered, url), url)
 
     async def _bind(self, responder: Responder, session: Session, role: str) -> Binding | None:
         ladder = self._library.ladders.get(role[1:])
@@ -97,3 +101,16 @@ def _by_name(ladder: Ladder, path: MediaPath) -> AskedSegment:
         if asked := ladder.find_time(shown, int(name[1])) if name[1] else AskedSegment(shown, is_init=True):
             return asked
     raise RefusedError(404, "there is no such segment")
+
+
+def _likeliest(binding: Binding, offered: tuple[int, ...], url: str) -> int:
+    """The rung whose URLs start and end most like this one; of equals, the one that was last asked for."""
+    name = without_query(url)
+
+    def likeness(at: int) -> tuple[int, bool, int]:
+        locator = segments_of(binding.ladder.rungs[at]).locator(0)
+        known = without_query(locator.url) if locator else ""
+        shared = len(commonprefix([name, known])) + len(commonprefix([name[::-1], known[::-1]]))  # noqa: RUF071
+        return shared, (at,) == binding.allowed[-1:], at
+
+    return max(offered, key=likeness)

@@ -23,10 +23,12 @@ class Sender:
         self._steering = steering
         self._cors = cors
 
-    async def init(self, responder: Responder, data: bytes, answer: SharedResponse) -> None:
-        lines = "Content-Type: video/mp4\r\nCache-Control: no-store\r\n" + self._origin_lines(
-            responder, answer
-        )
+    async def init(self, responder: Responder, data: bytes, answer: SharedResponse, lasting: bool) -> None:
+        """It depends on the other rungs' too, so the player may keep it only if those are `lasting`."""
+        left_s = int(answer.dated_s + answer.freshness.lifetime_s - time.monotonic())
+        keeping = f"private, max-age={left_s}" if lasting and answer.kept and left_s > 0 else "no-store"
+        lines = f"Content-Type: video/mp4\r\nCache-Control: {keeping}\r\n"
+        lines += self._origin_lines(responder, answer)
         if span := ranges.select(range_to_send(responder), len(data)):
             await responder.send(
                 "switched", 206, lines + ranges.content_range(*span, len(data)), cut([data], *span)
