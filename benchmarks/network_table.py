@@ -65,7 +65,8 @@ def _pairs(run):
     """For each pair of viewers at each sighting: whether they share a link, and whether a group."""
     for sighting in run["sightings"]:
         for (first, one), (second, other) in combinations(sighting["viewers"].items(), 2):
-            yield run["links"][int(first)] == run["links"][int(second)], one["group"] == other["group"]
+            together = one["group"] == other["group"] and one["agreement"] is not None
+            yield run["links"][int(first)] == run["links"][int(second)], together
 
 
 def _misses(case, gaps, failed):

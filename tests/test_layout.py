@@ -45,7 +45,7 @@ def test_the_top_of_server_is_the_app_dispatch_and_settings():
     }
 
 
-@pytest.mark.parametrize("folder", sorted(PACKAGES - {Path("control")}), ids=str)
+@pytest.mark.parametrize("folder", sorted(PACKAGES), ids=str)
 def test_a_folders_docstring_says_what_it_may_import(folder):
     docstring = ast.get_docstring(ast.parse((PACKAGE / folder / "__init__.py").read_text()))
     assert "may import" in " ".join(docstring.lower().split())

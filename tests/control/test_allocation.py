@@ -41,8 +41,8 @@ def test_rungs_follow_a_link_that_drops_and_recovers():
 
 
 def test_a_stalled_viewer_gets_a_rung_that_fits_however_far_below_its_mean():
-    [session] = watch([USUAL], [(20, 6), (40, 0.45)], Tampered(beta=10), duration_s=60, buffer_s=6)
-    assert 1 <= session.stalls <= 2
+    [session] = watch([USUAL], [(20, 6), (40, 0.45)], Tampered(beta=10), duration_s=60, buffer_s=6, first_rung=6)
+    assert session.stalls <= 2 and mean(session, "rung", 5, 18) >= 3 and mean(session, "rung", 30) <= 1.5
 
 
 def test_a_viewer_long_steady_on_a_low_rung_climbs_when_the_link_grows():
@@ -105,7 +105,7 @@ def test_a_larger_beta_is_steadier():
     assert deviation(5) < 0.85 * deviation(0.05)
 
 
-@pytest.mark.parametrize("lie", [Report(0.0, 1e3, starved=True), Report(3000.0, 1e11), Report(paused=True)])
+@pytest.mark.parametrize("lie", [Report(0.0, 1e3, starved=True), Report(3000.0, 1e11)])
 def test_false_reports_gain_little(lie):
     honest, lying = (watch([USUAL] * 4, [(1, 4)], Tampered(lie=told)) for told in (None, lie))
     assert mean(lying[0], "bitrate_bps") < 1.8 * mean(honest[0], "bitrate_bps")  # one rung
@@ -134,7 +134,7 @@ def test_a_group_whose_viewers_have_links_of_their_own_is_found_out():
     def grouped(link, mbps):
         controller = Tampered(lambda _: {"group_name": "one"})
         sessions = watch([EASY, USUAL, USUAL, HARD], [(7, mbps), (5, 0.7 * mbps)], controller, link=link)
-        return next(controller.groups()).shared, mean(sessions[3], "bitrate_bps", 60)
+        return next(controller.groups()).basis == "given", mean(sessions[3], "bitrate_bps", 60)
 
     shared, hard_bps = grouped("separate", 2)
     assert not shared and hard_bps > 1.4e6

@@ -130,7 +130,7 @@ def test_any_order_of_events_gives_sound_decisions_and_views(policy, fairness, e
                 controller.begin(now_s, viewer, 1e5, *((curves, k, k) if kind == "begin" else ()))
             )
         elif kind == "report":
-            controller.report(now_s, viewer, Report(amount, amount, k == 1, k == 2, k == 3))
+            controller.report(now_s, viewer, Report(amount, amount, k == 1, k == 2))
         elif kind == "tick":
             controller.tick(now_s, work=5 + 20 * k)
         elif kind == "leave":

@@ -2,6 +2,7 @@
 
 A *viewer* plays one video stream. A *group* is the viewers behind one bottleneck. Each segment interval
 `tick` solves OPTAVR for a group, which gives a *price* of link time; `choose` answers from that price.
+May import `avr`, and the values in `quality.curves.curve`.
 
 One request, with `now_s` from any monotonic clock:
 
@@ -11,7 +12,7 @@ One request, with `now_s` from any monotonic clock:
     while decision.hold_s:                                            # the controller bounds the total
         ...wait decision.hold_s, then choose again...
     transfer = controller.begin(now_s, viewer, size_bytes, curves, segment, rung)   # at the first byte
-    controller.progress(now_s, transfer, acked_bytes, busy_s)         # about twice a second
+    controller.progress(now_s, transfer, acked_bytes, busy_s, rtt_s)  # about four times a second
     controller.delivered(now_s, transfer, busy_s, rtt_s)              # or controller.abandoned(...)
 
 and, about ten times a second, `controller.tick(now_s)` for as long as `next_due_s()` is past.
@@ -27,11 +28,13 @@ and, about ten times a second, `controller.tick(now_s)` for as long as `next_due
 
 from steadycast.control.controller import Controller
 from steadycast.control.events import Decision, Mode, Observer, Reason, Report, SilentObserver
+from steadycast.control.matching import Prefixes
 from steadycast.control.parameters import ControlSettings, Policy, UtilitySettings
 from steadycast.control.state import Transfer, Viewer
-from steadycast.control.views import GroupView, ViewerView
+from steadycast.control.views import Basis, GroupView, ViewerView
 
 __all__ = [
+    "Basis",
     "ControlSettings",
     "Controller",
     "Decision",
@@ -39,6 +42,7 @@ __all__ = [
     "Mode",
     "Observer",
     "Policy",
+    "Prefixes",
     "Reason",
     "Report",
     "SilentObserver",

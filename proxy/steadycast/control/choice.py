@@ -4,6 +4,7 @@ from math import exp, inf, log
 
 from steadycast.avr.utility import Utility
 from steadycast.control import tuning
+from steadycast.control.envelopes import Allowed
 from steadycast.control.events import Decision, Mode, Reason
 from steadycast.control.parameters import ControlSettings, UtilitySettings
 from steadycast.control.state import Viewer
@@ -46,6 +47,21 @@ def take_aim(viewer: Viewer, fitted: bool) -> None:
     viewer.aim_weight = utility.beta * utility.alpha * variance ** (utility.alpha - 1)
 
 
+def follow_ceiling(viewer: Viewer, allowed: Allowed) -> None:
+    """Plans with the rungs that the viewer may have, unless it is only asking for little in a hard moment."""
+    playback, planned = viewer.playback, viewer.allowed
+    top = max(planned) if planned else len(viewer.curves.rungs) - 1 if viewer.curves else 0
+    if allowed and max(allowed) < top:
+        # The lowest rung is where players go in trouble. A device's limit is seldom that low.
+        if playback.fill(playback.buffer_s) >= tuning.DOUBTFUL_FILL or (
+            playback.playing and len(allowed) > 1
+        ):
+            viewer.lower_requests += 1
+        if viewer.lower_requests < tuning.LASTING_REQUESTS:
+            return
+    viewer.allowed, viewer.lower_requests = allowed, 0
+
+
 def _fair(quality: float, fairness: float) -> float:
     pivot = FAIR_PIVOT + FAIR_SHIFT
     ratio = (max(quality, 0.0) + FAIR_SHIFT) / pivot
@@ -57,7 +73,7 @@ def ease_s(viewer: Viewer) -> float:
 
     It is when its buffer was last full, had it only drained since; and earlier while its link is good.
     """
-    playback, rate = viewer.playback, viewer.rate
+    playback, rate = viewer.playback, viewer.link_rate()
     if viewer.hopeless:
         return playback.at_s
     lack_s = playback.ceiling_s - playback.credible_s()
@@ -67,12 +83,15 @@ def ease_s(viewer: Viewer) -> float:
 
 
 def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
-    """How long to wait for the viewers who are downloading now, if they are in more need."""
+    """How long to wait for the viewers who are downloading now, if they are in need, and in more need."""
     group, playback = viewer.group, viewer.playback
     others = group.video_transfers
     if viewer.mode is not Mode.STEERED or group.apart or viewer.open_video:
         return 0.0
-    if ease_s(viewer) - group.ease_sum_s / others <= tuning.HOLD_MARGIN_S + tuning.HOLD_FEW_S / others:
+    theirs_s = group.ease_sum_s / others
+    if now_s - theirs_s <= tuning.HOLD_NEED_FILL * playback.ceiling_s:
+        return 0.0
+    if ease_s(viewer) - theirs_s <= tuning.HOLD_MARGIN_S + tuning.HOLD_FEW_S / others:
         return 0.0
     hold_s = min(
         tuning.HOLD_STEP_S,
@@ -83,43 +102,47 @@ def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
     return hold_s if hold_s >= _LEAST_HOLD_S else 0.0
 
 
-def _first_bps(viewer: Viewer, settings: ControlSettings) -> float:
-    """The throughput to expect for a first segment. A newcomer's is a share of what its group has seen."""
-    group = viewer.group
+def _first_bytes(viewer: Viewer, curve: Curve, settings: ControlSettings) -> float:
+    """The most that a segment may weigh while the player waits for a picture."""
     if viewer.rate.measured:
-        return viewer.rate.throughput_bps
-    if group.apart:
-        return settings.initial_bps
-    return (group.peak_bps or settings.initial_bps) / (1 + group.video_transfers * group.clock.duty)
+        return min(tuning.SEEK_S, tuning.SEEK_SHARE * curve.duration_s) * viewer.rate.throughput_bps / 8
+    most_bps, rungs = tuning.START_SHARE * settings.initial_bps, viewer.curves.rungs if viewer.curves else ()
+    sizes = (
+        size for size, rung in zip(curve.size_bytes, rungs, strict=False) if rung.bitrate_bps <= most_bps
+    )
+    return max(sizes, default=0.0)
 
 
-def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings) -> Decision:
+def decide(
+    now_s: float, viewer: Viewer, curve: Curve, allowed: Allowed, settings: ControlSettings
+) -> Decision:
     playback, market, rate, utility = viewer.playback, viewer.market, viewer.rate, viewer.utility
     buffer_s, duration_s = playback.buffer_s, curve.duration_s
     price = market.price * viewer.client.markup / utility.weight
     # A rung costs risk × its size² as well, and one over most_bytes is refused if there is a smaller one.
     peak_bps, hold_s, most_bytes, risk = rate.peak_bps, 0.0, inf, 0.0
+    sizes, qualities = curve.size_bytes, curve.quality
+    rungs, last_rung, loyalty = allowed or range(len(sizes)), -1, 0.0
     if not playback.playing:
-        start_s = min(tuning.START_S, tuning.START_SHARE * duration_s)
-        most_bytes = start_s * _first_bps(viewer, settings) / 8
+        most_bytes = _first_bytes(viewer, curve, settings)
     elif settings.policy != "avr-paper":
         emptier = market.fill - playback.fill(buffer_s)
         price *= exp(tuning.OWN_FILL_GAIN * (emptier if emptier > _MOST_CREDIT else _MOST_CREDIT))
-        peak_bps = rate.plan_bps * (rate.fast_bps / rate.plan_bps) ** tuning.COST_FAST_POWER
+        peak_bps = rate.plan_bps * (viewer.link_rate().fast_bps / rate.plan_bps) ** tuning.COST_FAST_POWER
         # A player that keeps less than a segment, such as ffmpeg -re, is not about to stall at that level.
         room_s, bytes_per_s = buffer_s if buffer_s > duration_s else duration_s, rate.throughput_bps / 8
         most_bytes = tuning.MOST_BUFFER_SHARE * room_s * bytes_per_s
         room_bytes = (room_s + tuning.RISK_PAD_SEGMENTS * duration_s) * bytes_per_s
         risk = tuning.RISK / (room_bytes * room_bytes)
+        if price:
+            last_rung, loyalty = viewer.score.rung, max(tuning.SWITCH_COST - viewer.regret, 0.0)
         if price and viewer.group.video_transfers:
             hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
 
-    sizes, qualities = curve.size_bytes, curve.quality
     aim, weight, fairness = viewer.aim, viewer.aim_weight, utility.fairness
     byte_price = price * 8 / (peak_bps * duration_s)
-    rungs = viewer.allowed or range(len(sizes))
     rung = riskless_rung = rungs[0]
-    value = riskless_value = top_quality = -inf
+    value = riskless_value = top_quality = last_value = -inf
     for candidate in rungs:
         quality, size = qualities[candidate], sizes[candidate]
         error = quality - aim
@@ -131,14 +154,24 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
         if worth > riskless_value:
             riskless_rung, riskless_value = candidate, worth
         worth -= risk * size * size
-        if worth > value and size <= most_bytes:
-            rung, value = candidate, worth
+        if size <= most_bytes:
+            if worth > value:
+                rung, value = candidate, worth
+            if candidate == last_rung:
+                last_value = worth
     if value == -inf:
         rung = min(rungs, key=sizes.__getitem__)
+    stays = rung != last_rung and value - last_value < loyalty
+    if not hold_s and (stays or rung != last_rung):
+        viewer.regret = viewer.regret + tuning.REGRET_SHARE * (value - last_value) if stays else 0.0
+    if stays:
+        rung = last_rung
 
     quality = qualities[rung]
     if quality >= top_quality:
         reason = Reason.BEST
+    elif stays:
+        reason = Reason.STEADY
     elif rung != riskless_rung:
         reason = Reason.BUFFER if playback.playing else Reason.START
     else:
@@ -153,5 +186,16 @@ def decide(now_s: float, viewer: Viewer, curve: Curve, settings: ControlSettings
     variance = viewer.moments.variance
     sure_s = buffer_s - playback.doubt_s if buffer_s > playback.doubt_s else 0.0
     return Decision(
-        rung, hold_s, reason, price, buffer_s, rate.peak_bps, aim, variance, quality, curve.source, sure_s
+        rung,
+        hold_s,
+        reason,
+        price,
+        buffer_s,
+        rate.peak_bps,
+        aim,
+        variance,
+        quality,
+        curve.source,
+        sure_s,
+        viewer.group_name,
     )

@@ -2,15 +2,19 @@
 
 from collections import deque
 from collections.abc import Iterator
+from math import inf
 
 from steadycast.control import tuning
-from steadycast.control.choice import decide, ease_s, take_aim
+from steadycast.control.choice import decide, ease_s, follow_ceiling, take_aim
+from steadycast.control.discovery import CHANGES, Discovery
 from steadycast.control.events import Decision, Mode, Observer, Report, SilentObserver
+from steadycast.control.matching import Prefixes
+from steadycast.control.membership import Membership
 from steadycast.control.parameters import ControlSettings, UtilitySettings
 from steadycast.control.rates import RateEstimate
 from steadycast.control.samples import LEAST_SAMPLE_S, last_sample, sample
 from steadycast.control.schedule import Schedule
-from steadycast.control.state import Client, Group, Transfer, Viewer
+from steadycast.control.state import Client, Transfer, Viewer
 from steadycast.control.views import GroupView, ViewerView, view_group, view_viewer
 from steadycast.quality.curves.curve import Curve, Curves, Source
 
@@ -28,16 +32,24 @@ _REQUEST_LIFE_S = 10.0
 
 
 class Controller:
-    def __init__(self, settings: ControlSettings | None = None, observer: Observer | None = None) -> None:
+    def __init__(
+        self,
+        settings: ControlSettings | None = None,
+        observer: Observer | None = None,
+        find_groups: Prefixes | None = None,
+    ) -> None:
+        """With `find_groups`, each viewer is priced alone until it is found to share a link."""
         self.settings = settings = settings or ControlSettings()
         self._observer = observer or SilentObserver()
-        self._solo = settings.policy == "avr-solo"
         self._fitted = settings.policy != "avr-paper"
-        self._memory_s = tuning.MEMORY_S if self._fitted else float("inf")
+        self._memory_s = tuning.MEMORY_S if self._fitted else inf
         self._viewers: dict[str, Viewer] = {}
-        self._groups: dict[str, Group] = {}
         self._sweep: deque[Viewer] = deque()
         self._schedule = Schedule(settings, self._observer)
+        solo = settings.policy == "avr-solo"
+        self._membership = Membership(self._schedule, alone=solo or find_groups is not None)
+        self._groups = self._membership.groups
+        self._discovery = Discovery(self._membership, find_groups) if find_groups and not solo else None
 
     def __len__(self) -> int:
         """How many viewers are remembered, with those that have not asked for video yet."""
@@ -60,9 +72,7 @@ class Controller:
         if viewer is not None:
             viewer.seen_s = now_s
             return viewer
-        group = self._groups.get(group_name)
-        if group is None:
-            group = self._groups[group_name] = Group(now_s, group_name, apart=self._solo)
+        group = self._membership.home(now_s, group_name)
         rate = RateEstimate(now_s, (not group.apart and group.peak_bps) or self.settings.initial_bps)
         viewer = Viewer(now_s, viewer_id, group, Client(client), mode, utility or self.settings, rate)
         if not self._fitted:
@@ -76,22 +86,17 @@ class Controller:
             return
         self._play(now_s, viewer)
         viewer.gone = True
-        group, client = viewer.group, viewer.client
-        del self._viewers[viewer.id], group.viewers[viewer.id]
-        if not group.viewers:
-            del self._groups[group.name]
-        if viewer.market.viewers.pop(viewer.id, None):
-            client.streams -= 1
-            if not client.streams:
-                del group.clients[client.key]
+        del self._viewers[viewer.id]
+        if self._discovery:
+            self._discovery.forget(viewer)
+        if self._membership.remove(viewer):
             self._observer.viewer_left(viewer)
 
     def report(self, now_s: float, viewer: Viewer, report: Report) -> None:
         """Give it the reports that come with *video* requests, before `choose`."""
-        buffer_s, throughput_bps, starved, startup, paused = report
+        buffer_s, throughput_bps, starved, startup = report
         playback = viewer.playback
         self._play(now_s, viewer)
-        playback.said_paused = paused
         if (
             buffer_s is not None
             and 0 <= buffer_s <= _MAX_BUFFER_S
@@ -119,11 +124,12 @@ class Controller:
             self._play(now_s, viewer)
         if not viewer.held_s or segment != viewer.segment or curves is not viewer.curves:
             self._asked(now_s, viewer, curves, segment, curve)
-        viewer.allowed = allowed or None
+            if (allowed or None) != viewer.allowed or viewer.lower_requests:
+                follow_ceiling(viewer, allowed or None)
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
             take_aim(viewer, self._fitted)
-        viewer.decision = decision = decide(now_s, viewer, curve, self.settings)
+        viewer.decision = decision = decide(now_s, viewer, curve, allowed, self.settings)
         viewer.held_s = viewer.held_s + decision.hold_s if decision.hold_s else 0.0
         return decision
 
@@ -138,11 +144,10 @@ class Controller:
     ) -> Transfer:
         """The first byte is being written. If the size is not known yet, give it to `delivered`."""
         group, playback = viewer.group, viewer.playback
-        clock = group.clock
-        transfer = Transfer(now_s, viewer, size_bytes, clock.advance(now_s))
-        clock.active += 1
-        viewer.open_transfers += 1
+        transfer = Transfer(now_s, viewer, size_bytes, group.clock.advance(now_s))
+        viewer.transfers.append(transfer)
         if curves is None or segment is None or rung is None:
+            group.add(transfer)
             return transfer
         transfer.curve = curve = curves.curve(segment) or _declared_curve(curves, playback.duration_s)
         transfer.segment, transfer.rung = segment, rung
@@ -151,19 +156,25 @@ class Controller:
             self._asked(now_s, viewer, curves, segment, curve)
         viewer.held_s = 0.0
         transfer.ease_s = ease_s(viewer)
-        group.ease_sum_s += transfer.ease_s
+        group.add(transfer)
         viewer.open_video += 1
         if playback.playing and viewer.mode is Mode.STEERED:
             market = viewer.market
             market.chosen += 1
             market.spent += 8 * curve.size_bytes[rung] / (curve.duration_s * viewer.rate.plan_bps)
-        group.video_transfers += 1
         return transfer
 
     def progress(
-        self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None = None
+        self,
+        now_s: float,
+        transfer: Transfer,
+        acked_bytes: float,
+        busy_s: float | None = None,
+        rtt_s: float = 0.0,
     ) -> None:
-        """Both figures count from `begin`."""
+        """Bytes and busy time count from `begin`. `rtt_s` is the round trip just now, queues included."""
+        if rtt_s and self._discovery and transfer.open:
+            self._discovery.hear(now_s, transfer, rtt_s)
         elapsed_s = now_s - transfer.mark_s
         if not transfer.open or elapsed_s < LEAST_SAMPLE_S:
             return
@@ -207,7 +218,9 @@ class Controller:
             self._observer.playback_started(viewer, playback.startup_s)
         rung = transfer.rung
         quality, bitrate_bps = curve.quality[rung], 8 * transfer.size_bytes / duration_s
-        viewer.moments.add(transfer.segment, rung, quality, self._memory_s / duration_s + 1)
+        played = viewer.score.media_s**2 + tuning.FIRST_WEIGHT_S2
+        weight = played / (played + tuning.WARM_UP_S**2) if self._fitted else 1.0
+        viewer.moments.add(transfer.segment, rung, quality, self._memory_s / duration_s + 1, weight)
         switched = viewer.score.add(rung, quality, bitrate_bps, duration_s)
         self._observer.segment_sent(viewer, quality, bitrate_bps, duration_s, curve.source, switched)
 
@@ -228,15 +241,21 @@ class Controller:
         sweep, idle_s = self._sweep, self.settings.idle_s
         for _ in range(min(len(sweep), _SWEEP + len(sweep) // 50)):
             viewer = sweep.popleft()
-            if now_s - viewer.seen_s > idle_s and not viewer.open_transfers:
+            if now_s - viewer.seen_s > idle_s and not viewer.transfers:
                 self.leave(now_s, viewer)
             if not viewer.gone:
                 sweep.append(viewer)
+        if self._discovery and self._discovery.next_due_s() <= now_s:
+            work = self._discovery.run(now_s, work)
         return self._schedule.run(now_s, work)
 
     def next_due_s(self) -> float:
-        """No tick before this time will solve anything."""
-        return self._schedule.next_due_s()
+        """No tick before this time has anything to do."""
+        return min(self._schedule.next_due_s(), self._discovery.next_due_s() if self._discovery else inf)
+
+    def regroupings(self) -> dict[str, int]:
+        """How often a viewer has joined a found group, and left one for each cause."""
+        return dict(self._discovery.changes) if self._discovery else dict.fromkeys(CHANGES, 0)
 
     def view(self, now_s: float, viewer: Viewer) -> ViewerView:
         return view_viewer(now_s, viewer)
@@ -255,7 +274,7 @@ class Controller:
 
     def _play(self, now_s: float, viewer: Viewer) -> None:
         playback = viewer.playback
-        if playback.waiting and not viewer.open_transfers and now_s - playback.asked_s > _REQUEST_LIFE_S:
+        if playback.waiting and not viewer.transfers and now_s - playback.asked_s > _REQUEST_LIFE_S:
             playback.waiting = False
         stalls = playback.stalls
         stalled_s = playback.advance(now_s)
@@ -267,8 +286,8 @@ class Controller:
 
     def _asked(self, now_s: float, viewer: Viewer, curves: Curves, segment: int, curve: Curve) -> None:
         if curves is not viewer.curves:
-            if viewer.curves is None:
-                self._join(now_s, viewer)
+            if viewer.curves is None and not viewer.gone:
+                self._membership.seat(now_s, viewer)
             viewer.playback.renumber(segment)
             viewer.moments.recent.clear()
             viewer.curves, viewer.allowed = curves, None
@@ -276,14 +295,6 @@ class Controller:
         viewer.seen_s = now_s
         viewer.held_s = 0.0
         viewer.playback.asked(now_s, segment, curve.duration_s)
-
-    def _join(self, now_s: float, viewer: Viewer) -> None:
-        if viewer.gone:
-            return
-        group = viewer.group
-        viewer.client = group.clients.setdefault(viewer.client.key, viewer.client)
-        viewer.client.streams += 1
-        self._schedule.seat(now_s, viewer)
 
     def _close(
         self, now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None, rtt_s: float
@@ -299,13 +310,11 @@ class Controller:
         if clock.at_s != now_s:
             clock.advance(now_s)
         transfer.open = False
-        clock.active -= 1
-        viewer.open_transfers -= 1
+        group.remove(transfer)
+        viewer.transfers.remove(transfer)
         viewer.seen_s = now_s
         if transfer.curve is not None:
-            group.video_transfers -= 1
             viewer.open_video -= 1
-            group.ease_sum_s = group.ease_sum_s - transfer.ease_s if group.video_transfers else 0.0
         if transfer.curve is None or viewer.mode is Mode.OBSERVED:
             viewer.load_bits += 8 * acked_bytes
 

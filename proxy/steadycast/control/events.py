@@ -15,7 +15,9 @@ class Mode(StrEnum):
 class Reason(StrEnum):
     START = "start"  # the first segment after a start or a seek, kept small enough to start soon
     PRICE = "price"  # a better rung was not worth its link time
-    STEADY = "steady"  # a better rung was affordable, but too far above the viewer's mean
+    STEADY = (
+        "steady"  # a better rung was affordable, but too far above the viewer's mean or not worth a change
+    )
     BEST = "best"  # no allowed rung is better
     BUFFER = "buffer"  # a better rung might have outlasted the buffer
     FLOOR = "floor"  # raised to r_min
@@ -29,7 +31,6 @@ class Report(NamedTuple):
     throughput_bps: float | None = None
     starved: bool = False  # it stalled since its last report
     startup: bool = False  # it is starting, seeking or recovering
-    paused: bool = False
 
 
 class Decision(NamedTuple):
@@ -46,6 +47,7 @@ class Decision(NamedTuple):
     quality: float
     source: Source
     sure_buffer_s: float  # the buffer if no long wait was a pause
+    group: str
 
 
 class Subject(Protocol):

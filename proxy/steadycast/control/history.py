@@ -16,20 +16,21 @@ STALL_WEIGHT = 2.0
 class Moments:
     """Equations (14) and (15). The step is 1/(t+1), but never below one over `memory` segments."""
 
-    __slots__ = ("count", "mean", "recent", "variance", "version")
+    __slots__ = ("count", "mean", "recent", "variance", "version", "weight")
 
     def __init__(self) -> None:
         self.count = 0
-        self.mean = self.variance = 0.0
+        self.mean = self.variance = self.weight = 0.0
         self.recent: deque[tuple[int, int, float]] = deque(maxlen=_KEPT_SEGMENTS)  # segment, rung, quality
         self.version = -1
 
-    def add(self, segment: int, rung: int, quality: float, memory: float) -> None:
+    def add(self, segment: int, rung: int, quality: float, memory: float, weight: float = 1.0) -> None:
         self.recent.append((segment, rung, quality))
         self.count = count = self.count + 1
         if count == 1 and not self.mean:
             self.mean = quality
-        step = 1 / (count if count < memory else memory)
+        self.weight = total = self.weight + weight
+        step = weight / (total if total < memory else memory)
         error = quality - self.mean
         self.mean += step * error
         self.variance += step * (error * error - self.variance)

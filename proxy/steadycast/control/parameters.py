@@ -60,7 +60,11 @@ class ControlSettings(UtilitySettings):
         description="Longest that a response may wait for viewers with emptier buffers. 0 turns pacing off.",
     )
     initial_bps: float = Field(
-        default=2e6, ge=1e3, le=1e11, description="Rate assumed for a link until it has been measured."
+        default=2e6,
+        ge=1e3,
+        le=1e11,
+        description="Rate assumed for a link until it has been measured. "
+        "A first segment is declared at half of it at most.",
     )
     streams_per_client: int = Field(
         default=4, ge=1, description="Streams from one address beyond this many share that many's priority."

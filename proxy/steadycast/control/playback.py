@@ -35,6 +35,7 @@ class Playback:
         "credited",
         "doubt_s",
         "duration_s",
+        "emptied_doubt_s",
         "emptied_s",
         "first_asked_s",
         "front",
@@ -47,7 +48,6 @@ class Playback:
         "reported_until_s",
         "resumed_s",
         "said_buffer_s",
-        "said_paused",
         "said_s",
         "shortfall_s",
         "skipped_s",
@@ -70,10 +70,11 @@ class Playback:
         self.duration_s = 2.0
         self.front = -1  # the furthest segment asked for since the last seek
         self.credited = 0  # bit k: segment front − k has been delivered
-        self.playing = self.waiting = self.stalling = self.said_paused = False
+        self.playing = self.waiting = self.stalling = False
         self.reported_until_s = self.said_s = -1e18
         self.skipped_s = -1e18  # when a request last passed over a segment
         self.emptied_s = 0.0  # the inferred buffer that this cost, if it was taken for a seek
+        self.emptied_doubt_s = 0.0  # and how much of that was in doubt
         self.said_buffer_s = -1.0
         self.resumed_s: float | None = None  # when a stall seemed to end, until the next request
         self.shortfall_s = self.stall_s = 0.0
@@ -89,8 +90,6 @@ class Playback:
         if not self.playing:
             return 0.0
         self.inferred_s = self.inferred_s - elapsed_s if self.inferred_s > elapsed_s else 0.0
-        if self.said_paused:
-            return 0.0
         short_s = elapsed_s - self.buffer_s
         if short_s <= 0:
             self.buffer_s = -short_s
@@ -133,7 +132,8 @@ class Playback:
         elif now_s - self.skipped_s <= _OVERTAKEN_S and self._missing(-step):
             self._refill()
         elif -step * duration_s > self.buffer_s + duration_s:
-            self.front, self.credited, self.emptied_s = segment, 0, 0.0
+            self.front, self.credited = segment, 0
+            self.emptied_s = self.emptied_doubt_s = 0.0
             self._empty(now_s)
         self.duration_s = duration_s
         self.asked_s = now_s
@@ -152,10 +152,11 @@ class Playback:
         self.credited = (self.credited << step) & _REMEMBERED_BITS if near else 0
         if step > 1:
             if now_s - self.skipped_s > _OVERTAKEN_S:
-                self.emptied_s = 0.0
+                self.emptied_s = self.emptied_doubt_s = 0.0
             self.skipped_s = now_s
         if step > _MAX_SKIP:
             self.emptied_s = self.emptied_s + self.inferred_s if near else 0.0
+            self.emptied_doubt_s = self.emptied_doubt_s + self.doubt_s if near else 0.0
             self._empty(now_s)
         elif not self.waiting and self.playing and now_s - self.idle_since_s > _WAIT_S:
             self._waited(now_s)
@@ -171,7 +172,8 @@ class Playback:
             self.inferred_s += self.emptied_s
             if self.said_s < self.skipped_s - _WAIT_S:
                 self.buffer_s += self.emptied_s
-            self.playing, self.emptied_s = True, 0.0
+                self.doubt_s += self.emptied_doubt_s
+            self.playing, self.emptied_s, self.emptied_doubt_s = True, 0.0, 0.0
 
     def _empty(self, now_s: float) -> None:
         """The player has sought."""
@@ -237,9 +239,6 @@ class Playback:
     def idle(self, now_s: float) -> bool:
         """A playing player asks about once a segment, even when it is full."""
         return not self.waiting and now_s - self.idle_since_s > 1.5 * self.duration_s + 1
-
-    def paused(self, now_s: float) -> bool:
-        return self.said_paused or self.idle(now_s)
 
     def fill(self, buffer_s: float) -> float:
         """A buffer level as a share of this player's ceiling."""

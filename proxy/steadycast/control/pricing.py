@@ -58,7 +58,8 @@ class Problem:
 
     def add(self, now_s: float, viewer: Viewer, fitted: bool) -> None:
         curves, playback = viewer.curves, viewer.playback
-        peak_bps = viewer.rate.replan() if fitted else viewer.rate.peak_bps
+        link = viewer.link_rate()
+        peak_bps = viewer.rate.plan_bps = link.expected_bps() if fitted else link.peak_bps
         window_s = now_s - viewer.load_since_s
         if window_s >= _LOAD_WINDOW_S:
             viewer.load_bps = viewer.load_bits / window_s

@@ -120,16 +120,19 @@ class RateEstimate:
             self.measured = True
             self.plan_bps = self.peak_bps
 
-    def replan(self) -> float:
+    def expected_bps(self) -> float:
         """The peak rate to expect over the coming segments."""
-        least_bps, most_bps = tuning.PLAN_LONG_LEAST * self.peak_bps, tuning.PLAN_LONG_MOST * self.peak_bps
-        self.plan_bps = min(max(self.long_bps, least_bps), most_bps)
-        return self.plan_bps
+        usual = (self.long_bps / self.peak_bps) ** tuning.PLAN_LONG_POWER
+        return float(self.peak_bps * min(usual, tuning.PLAN_MOST))
 
-    def restart(self, sharers: float) -> None:
-        """Starts again from the throughput so far, which this many transfers are now taken to have shared."""
+    def rescale(self, sharers: float) -> None:
+        """Keeps the throughput so far, which this many transfers are now taken to have shared."""
         if self.slow_busy_s:
-            bits, busy_s = self.slow_bits, self.slow_busy_s
-            self.forget()
-            self.measured = False
-            self.add(self.at_s, bits, busy_s, busy_s / sharers)
+            factor = sharers * self.slow_link_s / self.slow_busy_s
+            self.fast_link_s /= factor
+            self.slow_link_s /= factor
+            self.long_link_s /= factor
+            self.fast_bps *= factor
+            self.peak_bps *= factor
+            self.long_bps *= factor
+            self.plan_bps *= factor

@@ -33,6 +33,8 @@ def sample(
         if overlap > 1:
             sharers += (overlap - 1) * clock.duty
     rate.add(now_s, bits, spent_s, spent_s if group.apart else spent_s / sharers)
+    if group.rate and measured:
+        group.rate.add(now_s, bits, spent_s, spent_s / sharers)
     transfer.mark_s, transfer.mark_share_s = now_s, share_s
     transfer.mark_bytes, transfer.mark_busy_s = acked_bytes, busy_s
     if not measured:

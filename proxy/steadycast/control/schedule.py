@@ -91,10 +91,11 @@ class Schedule:
             market.due_s = None
             if (
                 market.viewers
+                and not group.alone
                 and self._settings.policy == "avr"
                 and group.sharing.apart(group.apart) != group.apart
             ):
-                self._regroup(now_s, group)
+                self.regroup(now_s, group)
             if market.viewers:
                 self.request(now_s + _LONGEST_INTERVAL_S, market, group)
                 if market is group.market:
@@ -102,7 +103,7 @@ class Schedule:
                 return Problem.of(market, self._settings), group
         return None
 
-    def _regroup(self, now_s: float, group: Group) -> None:
+    def regroup(self, now_s: float, group: Group) -> None:
         """The group has turned out not to share a bottleneck, or to share one after all."""
         group.apart = not group.apart
         sharers = 1 if group.apart else max(group.clock.active, 1)
@@ -110,7 +111,7 @@ class Schedule:
         for client in group.clients.values():
             client.markup = 1.0
         for viewer in group.viewers.values():
-            viewer.rate.restart(sharers)
+            viewer.rate.rescale(sharers)
             if viewer.market.viewers.pop(viewer.id, None):
                 self.seat(now_s, viewer)
 

@@ -55,23 +55,34 @@ class Client:
 
 class Group:
     __slots__ = (
+        "alone",
         "apart",
         "clients",
         "clock",
         "ease_sum_s",
+        "found",
         "link_use",
         "market",
+        "moved_in",
         "name",
         "peak_bps",
+        "rate",
         "sharing",
+        "unsettled",
         "use_mark",
         "video_transfers",
         "viewers",
     )
 
-    def __init__(self, now_s: float, name: str, apart: bool) -> None:
+    def __init__(self, now_s: float, name: str, alone: bool = False, found: bool = False) -> None:
         self.name = name
-        self.apart = apart  # each viewer is taken to have a link of its own
+        self.alone = alone  # it is only a list of viewers who are not known to share anything
+        self.apart = alone  # each viewer is taken to have a link of its own
+        self.found = found  # the controller made it, of viewers whose round trips agree
+        # Viewers who share a queue share its rate. What TCP gives each of them is luck and round trips.
+        self.rate = RateEstimate(now_s, 1.0) if found else None
+        self.moved_in = 0  # viewers, since peak rates were last worked out for all
+        self.unsettled = False
         self.sharing = Sharing()
         self.viewers: dict[str, Viewer] = {}
         self.clients: dict[str | None, Client] = {}
@@ -83,40 +94,61 @@ class Group:
         self.link_use = 0.0
         self.use_mark = (now_s, 0.0)  # when link_use was last worked out, and clock.used_s then
 
+    def add(self, transfer: "Transfer") -> None:
+        """Advance the clock first."""
+        self.clock.active += 1
+        if transfer.curve is not None:
+            self.video_transfers += 1
+            self.ease_sum_s += transfer.ease_s
+
+    def remove(self, transfer: "Transfer") -> None:
+        self.clock.active -= 1
+        if transfer.curve is not None:
+            self.video_transfers -= 1
+            self.ease_sum_s = self.ease_sum_s - transfer.ease_s if self.video_transfers else 0.0
+
 
 class Viewer:
     """A handle for the controller's methods. Read it through `Controller.view`."""
 
     __slots__ = (
+        "agreement",
         "aim",
         "aim_weight",
         "allowed",
         "client",
+        "confirmed_s",
         "curves",
         "decision",
+        "delay_row",
         "duty",
         "gone",
         "group",
         "group_name",
         "held_s",
+        "home",
         "hopeless",
         "id",
         "last_sample",
         "load_bits",
         "load_bps",
         "load_since_s",
+        "lower_requests",
         "market",
         "mode",
         "moments",
-        "open_transfers",
+        "network",
         "open_video",
         "playback",
         "rate",
+        "regret",
         "reported_bps",
         "score",
         "seen_s",
         "segment",
         "stalls_at_report",
+        "suspect",
+        "transfers",
         "utility",
     )
 
@@ -132,7 +164,11 @@ class Viewer:
     ) -> None:
         self.id = viewer_id
         self.group = group
-        self.group_name = group.name
+        self.group_name = self.home = group.name
+        self.delay_row = self.network = -1  # both are set when its round trip is first heard
+        self.agreement: float | None = None  # of its round trip with its found group's
+        self.suspect = ""  # the stranger who agreed best at the last comparison
+        self.confirmed_s = now_s  # when that was last high enough
         self.market = group.market
         self.client = client
         self.mode = mode
@@ -143,18 +179,26 @@ class Viewer:
         self.score = Score()
         self.curves: Curves | None = None  # None until its first video segment
         self.segment = -1
-        self.allowed: tuple[int, ...] | None = None
+        self.allowed: tuple[int, ...] | None = None  # the rungs to plan with
+        self.lower_requests = 0  # in a row, with a ceiling below those
         self.decision: Decision | None = None
         self.held_s = 0.0  # how long the open request has been told to wait
         self.seen_s = self.load_since_s = now_s
         self.load_bits = self.load_bps = 0.0  # traffic that the controller does not choose
         self.reported_bps = 0.0
+        self.regret = 0.0  # what keeping to its present rung has cost, in points
         self.duty = 1.0
         self.last_sample = (0.0, 0.0)  # how many shared the link, and the viewer's rate then
         self.aim, self.aim_weight = 0.0, _FIRST_WEIGHT  # m and (U^V)′(v), as of the last solve
-        self.open_transfers = self.open_video = self.stalls_at_report = 0
+        self.transfers: list[Transfer] = []  # the open ones
+        self.open_video = self.stalls_at_report = 0
         self.hopeless = False  # even its lowest rung would take most of the link
         self.gone = False
+
+    def link_rate(self) -> RateEstimate:
+        """The estimate that says how much link time the viewer's bits take."""
+        group = self.group
+        return group.rate if group.rate and group.rate.measured and not group.apart else self.rate
 
 
 class Transfer:
@@ -169,6 +213,8 @@ class Transfer:
         "mark_s",
         "mark_share_s",
         "open",
+        "rtt_at_s",
+        "rtt_s",
         "rung",
         "segment",
         "size_bytes",
@@ -184,4 +230,5 @@ class Transfer:
         self.curve: Curve | None = None
         self.segment = self.rung = -1
         self.ease_s = 0.0  # the viewer's place in the queue, as last seen
+        self.rtt_s = self.rtt_at_s = 0.0  # the last round trip that was heard, and when
         self.open = True

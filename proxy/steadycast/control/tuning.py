@@ -6,14 +6,14 @@ published figures.
 """
 
 # Rates. The rate of the next second follows the last one's; that of the next minute returns to its mean.
-FAST_MEMORY_S = 1.2
+FAST_MEMORY_S = 1.0
 SLOW_MEMORY_S = 10.0
-LONG_MEMORY_S = 300.0
-# Plans use the long estimate, but within these multiples of the slow one, to follow a lasting change.
-PLAN_LONG_LEAST = 0.25
-PLAN_LONG_MOST = 1.6
+LONG_MEMORY_S = 200.0
+# Plans use a rate between the slow estimate (0) and the long one (1), up to a multiple of the slow one.
+PLAN_LONG_POWER = 0.63
+PLAN_MOST = 3.0
 # A segment's link time is costed between the planned rate (0) and the fast one (1).
-COST_FAST_POWER = 0.5
+COST_FAST_POWER = 0.85
 
 # Buffers. A player is assumed to fill to this level until it shows otherwise.
 ASSUMED_CEILING_S = 26.0
@@ -24,13 +24,13 @@ FILL_PAD_S = 1.5
 
 # The budget is all of the link at this mean fill. Its logarithm rises above that, and falls ever faster
 # below, in proportion to the ceiling: a larger buffer can lend more.
-TARGET_FILL = 0.72
-BUDGET_RISE = 0.5
-BUDGET_FALL = 0.38
-BUDGET_FALL_SQUARED = 0.8
+TARGET_FILL = 0.66
+BUDGET_RISE = 0.6
+BUDGET_FALL = 0.18
+BUDGET_FALL_SQUARED = 0.35
 # The plan mixes rungs, but a viewer gets one, and on a coarse ladder the rounding can lean one way for long.
 # The budget's logarithm repays this share of each segment's overspending, within bounds, and forgets slowly.
-REPAY = 0.12
+REPAY = 0.06
 DEBT_KEPT = 0.985
 MOST_DEBT = 0.5
 MOST_REFUND = 0.05
@@ -42,39 +42,55 @@ LEAST_LEFT_SHARE = 0.8
 # If it needs more than this share of the link, the others neither wait for it nor save up for its buffer.
 HOPELESS_SHARE = 0.7
 # A viewer's own price is multiplied by exp(gain × how much emptier it is than its group).
-OWN_FILL_GAIN = 1.2
+OWN_FILL_GAIN = 0.6
 # Being fuller earns no more than this, which also bounds what a false report can buy.
 MOST_FILL_CREDIT = 0.1
 
 # m and v forget what was played longer ago than this.
-MEMORY_S = 200.0
+MEMORY_S = 400.0
+# Segments count less in them until about this much has played, since the first ones are kept small.
+WARM_UP_S = 8.0
+FIRST_WEIGHT_S2 = 0.01  # so that the very first counts for something
 # v is taken to be larger by this over the seconds played: a newcomer's m says little of what it will get.
-NEW_VARIANCE_S = 14000.0
+NEW_VARIANCE_S = 13000.0
 # And by this, since no ladder has a rung at exactly m.
-LADDER_VARIANCE = 4.0
+LADDER_VARIANCE = 2.0
 # While the link has time to spare, the deviation is taken to grow by this many points a second. Otherwise a
 # viewer who had been steady on a low rung would never find the next one close enough to m.
-SPARE_POINTS_PER_S = 1.0
+SPARE_POINTS_PER_S = 3.0
 MOST_SPARE_S = 120.0
 SPARE_KEPT = 0.7  # at each solve that finds the link full
 
 # The risk of a stall costs RISK × (download time / (buffer + pad))² points.
-RISK = 70.0
-RISK_PAD_SEGMENTS = 0.35
+RISK = 80.0
+RISK_PAD_SEGMENTS = 0.3
 # Whatever it is worth, a download must be expected to take no more than this share of the buffer.
 MOST_BUFFER_SHARE = 0.8
-# The first segment should take no longer than this, nor this share of its own length. Longer would buy QoE,
-# which ignores start-up time.
-START_S = 2.5
-START_SHARE = 0.6
+# QoE ignores start-up time and would gain two or three points from a longer wait, but viewers mind it. So a
+# first segment is what players start with: the best rung declared at up to this share of `initial_bps`
+# (dash.js and Shaka assume 1 Mbit/s), or the lowest for a player that asks for it.
+START_SHARE = 0.5
+# After a seek the rate is known, and a segment should take no longer than this, nor this share of its length.
+SEEK_S = 2.5
+SEEK_SHARE = 0.6
+# Plans follow a lower ceiling only once the player has asked for it this often in a row. Requests for the
+# lowest rung do not count while the buffer is under this share of full.
+DOUBTFUL_FILL = 0.5
+LASTING_REQUESTS = 2
+# On a full link a change of rung has to gain this many points, less a share of what staying has already cost.
+# That loses almost no QoE and saves a quarter of the changes, and a small lasting gain is still taken.
+SWITCH_COST = 4.0
+REGRET_SHARE = 0.7
 
 # Pacing. A request waits while its buffer leads those of the n viewers now downloading by more than
 # margin + few / n. So that the link never idles, it asks again after each step.
-HOLD_MARGIN_S = -0.4
-HOLD_FEW_S = 7.0
+HOLD_MARGIN_S = 0.4
+HOLD_FEW_S = 6.0
 HOLD_STEP_S = 0.5
+# Nobody waits for viewers who lack less than this share of a full buffer.
+HOLD_NEED_FILL = 0.25
 # A viewer whose link is e times its usual rate goes first as if its buffer were this much lower.
-HOLD_CHANCE_S = 5.0
+HOLD_CHANCE_S = 1.2
 # A hold leaves this much buffer and this share of the ceiling, whatever the others need or claim.
 HOLD_FLOOR_S = 4.0
-HOLD_FLOOR_FILL = 0.12
+HOLD_FLOOR_FILL = 0.08

@@ -1,6 +1,7 @@
 """Read-only snapshots of viewers and groups, for status pages and metrics."""
 
 from collections.abc import Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
 from steadycast.control.events import Decision, Mode
@@ -34,18 +35,28 @@ class ViewerView(NamedTuple):
     rate_measured: bool
     paused: bool
     decision: Decision | None
+    agreement: float | None  # of its round trip with its found group's, from 0 to 1
+
+
+class Basis(StrEnum):
+    """Why viewers are in a group."""
+
+    FOUND = "found"  # their round trips move together
+    GIVEN = "given"  # the operator's settings say that they share a link
+    ALONE = "alone"  # nothing shows that they share one, so each has its own price
 
 
 class GroupView(NamedTuple):
     name: str
     viewers: int
-    price: float  # VMAF points for all of the link's time; if not shared, the viewers' mean
+    price: float  # VMAF points for all of the link's time; if they are alone, the viewers' mean
     feasible: bool  # whether the lowest rungs fitted at the last solve
     link_use: float  # the share of recent time with a transfer on the link
     fairness: float  # Jain's index of the viewers' mean qualities
     quality_mean: float
     peak_bps: float  # a typical viewer's
-    shared: bool = True  # False under avr-solo, or once the viewers prove to have links of their own
+    basis: Basis
+    agreement: float | None  # the mean of the viewers', in a found group
 
 
 def jain_index(values: Sequence[float]) -> float:
@@ -56,9 +67,9 @@ def jain_index(values: Sequence[float]) -> float:
 
 def view_viewer(now_s: float, viewer: Viewer) -> ViewerView:
     playback, score, rate = viewer.playback, viewer.score, viewer.rate
-    paused = playback.paused(now_s)
+    paused = playback.idle(now_s)
     if paused:
-        buffer_s = playback.buffer_s if playback.said_paused else playback.idle_buffer_s
+        buffer_s = playback.idle_buffer_s
     else:
         buffer_s = max(playback.buffer_s - playback.playing * max(now_s - playback.at_s, 0.0), 0.0)
     watched_s = max(score.media_s - buffer_s, 0.0) + playback.stall_s
@@ -90,12 +101,14 @@ def view_viewer(now_s: float, viewer: Viewer) -> ViewerView:
         rate.measured,
         paused,
         viewer.decision,
+        viewer.agreement,
     )
 
 
 def view_group(group: Group) -> GroupView:
     viewers = [viewer for viewer in group.viewers.values() if viewer.curves is not None]
     means = [viewer.score.mean() for viewer in viewers if viewer.score.segments]
+    agreements = [viewer.agreement for viewer in viewers if viewer.agreement is not None]
     markets = {viewer.market for viewer in viewers} or {group.market}
     return GroupView(
         group.name,
@@ -106,5 +119,6 @@ def view_group(group: Group) -> GroupView:
         jain_index(means),
         sum(means) / len(means) if means else 0.0,
         group.peak_bps,
-        not group.apart,
+        Basis.ALONE if group.apart else Basis.FOUND if group.found else Basis.GIVEN,
+        sum(agreements) / len(agreements) if agreements else None,
     )

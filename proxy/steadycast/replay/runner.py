@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from steadycast.control import Controller, ControlSettings
+from steadycast.control import Controller, ControlSettings, Prefixes
 from steadycast.control import Policy as ProxyPolicy
 from steadycast.control.choice import utility_of
 from steadycast.errors import SteadycastError
@@ -61,7 +61,8 @@ class _Work:
         scenario, contender = self.scenario, self.contenders[name]
         plans = scenario.draw(run)
         if isinstance(contender, ControlSettings):
-            return simulate_proxied(scenario, plans, Controller(contender), run)
+            controller = Controller(contender, find_groups=Prefixes() if scenario.groups == "auto" else None)
+            return simulate_proxied(scenario, plans, controller, run)
         if isinstance(contender, str):
             return plan_optimum(scenario, plans)
         return simulate_direct(scenario, plans, contender)

@@ -61,7 +61,7 @@ class Scenario:
     measure: MeasureSettings | None = None  # the budget for "measured"; None is the proxy's default
     random_offsets: bool = True  # False starts every trace and title at its beginning
     segments: int | None = None  # each viewer stops after this many; None loops the title
-    first_rung: int | None = None  # forces the first segment of client-side policies
+    first_rung: int | None = None  # what players ask for first; the proxy may send less
     # For a mixed link: how many viewers each bottleneck has. Its trace is multiplied by that many.
     topology: Sequence[int] | None = None
     only_segments: bool = False  # leaves out the requests for the MPD and init segments, as papers' models do

@@ -20,11 +20,13 @@ from steadycast.quality.curves.curve import Curve
 from steadycast.replay.fluid_link import Flow, Link
 from steadycast.replay.player import Player
 from steadycast.replay.policy import Abandoning, Download, Policy, PolicyFactory, Request
+from steadycast.replay.queueing import Queue
 from steadycast.replay.records import Session
 from steadycast.replay.scenario import Scenario, ViewerPlan
 
-# How often the proxy ticks its controller, and how often it or a player looks at a download.
+# How often the proxy ticks its controller, and how often it and a player look at a download.
 TICK_S = 0.1
+LOOK_S = 0.25
 PROGRESS_S = 0.5
 
 Action = Callable[[float], None]
@@ -76,7 +78,7 @@ class Stream(ABC):
         self.rung = 0
         self.requested_s = self.held_s = 0.0
         self.gone = False
-        self.looks = True  # whether `look` has anything to do
+        self.look_s = PROGRESS_S  # 0 if `look` has nothing to do
         self._inits: set[int] = set()
         self._small_request_s = 0.0 if scenario.only_segments else self.rtt_s
         self.later(plan.arrive_s + self._small_request_s, self._next)
@@ -109,10 +111,10 @@ class Stream(ABC):
         def progress(now_s: float) -> None:
             if self.flow is flow:
                 self.look(now_s, size_bytes - self.link.left_bits(now_s, flow) / 8)
-                self.agenda.at(now_s + PROGRESS_S, progress)
+                self.agenda.at(now_s + self.look_s, progress)
 
-        if self.looks:
-            self.agenda.at(now_s + PROGRESS_S, progress)
+        if self.look_s:
+            self.agenda.at(now_s + self.look_s, progress)
 
     def stop(self, now_s: float) -> None:
         if self.flow is not None:
@@ -150,7 +152,7 @@ class DirectStream(Stream):
         super().__init__(agenda, link, plan, scenario)
         self._policy = policy
         self._abandoning = policy if isinstance(policy, Abandoning) else None
-        self.looks = self._abandoning is not None
+        self.look_s = PROGRESS_S if self._abandoning else 0.0
         self._request: Request = self.player.request(0.0)
         self._attempt_s = 0.0
 
@@ -194,13 +196,15 @@ class ProxiedStream(Stream):
         controller: Controller,
         name: str,
         catalog: SimulatedCatalog,
+        queue: Queue | None,
     ) -> None:
         super().__init__(agenda, link, plan, scenario)
         self._controller, self._name, self._catalog = controller, name, catalog
         self._known = catalog.view(
             plan.title.rungs, plan.title.segments, plan.first_segment, scenario.segments
         )
-        self._group = "all" if scenario.groups == "one" else f"link-{plan.link}"
+        self._group = f"link-{plan.link}" if scenario.groups == "known" else "all"
+        self._queue, self.look_s = queue, LOOK_S
         self._transfer: Transfer | None = None
         self._begun_s = 0.0
         self._report: Report | None = None
@@ -214,7 +218,7 @@ class ProxiedStream(Stream):
             starved = bool(records and records[-1].stall_s)
             # CMCD rounds the buffer to 100 ms.
             self._report = Report(round(self.player.buffer_s(now_s), 1), None, starved, not records)
-        self.later(now_s + self.init_s(0) + self.rtt_s / 2, self._arrive)
+        self.later(now_s + self.init_s(-1 if self.player.records else 0) + self.rtt_s / 2, self._arrive)
 
     def _arrive(self, now_s: float) -> None:
         if self._report is not None:
@@ -224,7 +228,9 @@ class ProxiedStream(Stream):
     def _choose(self, now_s: float) -> None:
         controller, viewer, segment = self._controller, self._viewer(now_s), self.player.segment
         self._catalog.advance(now_s)
-        decision = controller.choose(now_s, viewer, self._known, segment)
+        # The player starts as the baselines do, and its first request is a ceiling like any other.
+        allowed = None if segment else tuple(range((self.scenario.first_rung or 0) + 1))
+        decision = controller.choose(now_s, viewer, self._known, segment, allowed)
         if decision.hold_s:
             self.held_s += decision.hold_s
             self.later(now_s + decision.hold_s, self._choose)
@@ -239,9 +245,10 @@ class ProxiedStream(Stream):
         # These bytes are acknowledged a round trip from now.
         transfer, begun_s = self._transfer, self._begun_s
         if transfer is not None:
+            rtt_s = self.rtt_s + self._queue.delay_s(now_s) if self._queue else 0.0
             self.agenda.at(
                 now_s + self.rtt_s,
-                lambda now_s: self._controller.progress(now_s, transfer, sent_bytes, now_s - begun_s),
+                lambda now_s: self._controller.progress(now_s, transfer, sent_bytes, now_s - begun_s, rtt_s),
             )
 
     def sent(self, now_s: float) -> None:
@@ -284,8 +291,13 @@ def simulate_proxied(
 ) -> list[Session]:
     agenda = Agenda()
     catalog = SimulatedCatalog(scenario.knowledge, f"{scenario.seed} measuring {run}", scenario.measure)
+    # In a cell each viewer has a queue of its own.
+    owners = [number if scenario.link == "cell" else plan.link for number, plan in enumerate(plans)]
+    queues = {owner: Queue(f"{scenario.seed} {run} {owner}") for owner in owners if scenario.groups == "auto"}
     streams = [
-        ProxiedStream(agenda, link, plan, scenario, controller, str(number), catalog)
+        ProxiedStream(
+            agenda, link, plan, scenario, controller, str(number), catalog, queues.get(owners[number])
+        )
         for number, (link, plan) in enumerate(zip(_links(plans), plans, strict=True))
     ]
     agenda.run(scenario.duration_s, controller)

@@ -29,7 +29,7 @@ class Proxy:
         self.draining = False
         self.tally = tally = Tally()
         self.journal = Journal(settings.decision_log, settings.export_traces, tally)
-        self.controller = Controller(settings.control, observer)
+        self.controller = Controller(settings.control, observer, settings.groups.finding)
         self.steering = Steering(self.controller, self.journal, tally)
         self.catalog = Catalog(settings.measure)
         self.upstream = upstream = OriginClient.configured(settings, tally)

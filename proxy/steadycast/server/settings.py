@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
 
 from steadycast.address import Address
-from steadycast.control import ControlSettings
 from steadycast.formats.showing import Offer
+from steadycast.control import ControlSettings, Prefixes
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import sendable
 from steadycast.quality.background.measure_settings import MeasureSettings
@@ -50,17 +50,32 @@ class _Table(BaseModel):
 
 class GroupSettings(_Table):
     by: Literal["auto", "one", "address", "url"] = Field(
-        default="one",
-        description="Who shares a link: everyone, each address prefix, or each `?group=` of the MPD's URL.",
+        default="auto",
+        description="Who shares a link: those found to (auto), everyone (one), each address prefix "
+        "(address), or each `?group=` of the MPD's URL (url).",
     )
-    ipv4_prefix: int = Field(default=24, ge=0, le=32, description="Prefix length that makes an IPv4 group.")
-    ipv6_prefix: int = Field(default=56, ge=0, le=128, description="Prefix length that makes an IPv6 group.")
+    ipv4_prefix: int = Field(
+        default=24,
+        ge=0,
+        le=32,
+        description="IPv4 prefix that makes a group, or under auto makes one likelier.",
+    )
+    ipv6_prefix: int = Field(default=56, ge=0, le=128, description="The same for IPv6.")
     observe: tuple[str, ...] = Field(
         default=(), description="Groups whose players choose for themselves and are only scored."
     )
     observe_share: float = Field(
-        default=0.0, ge=0, le=1, description="Share of all groups, picked by a hash of the name, to observe."
+        default=0.0,
+        ge=0,
+        le=1,
+        description="Share of all groups to observe, picked by a hash of the name. "
+        "Under auto, of address prefixes.",
     )
+
+    @property
+    def finding(self) -> Prefixes | None:
+        """What the controller needs in order to find groups, if it is to."""
+        return Prefixes(self.ipv4_prefix, self.ipv6_prefix) if self.by == "auto" else None
 
 
 class SteerRule(_Table):

@@ -136,7 +136,7 @@ class ManifestHandler:
             fingerprint = _fingerprint(responder, address)
             session = self._returning(fingerprint, user_agent, manifest.update_period_s, now_s)
         group = self._audience.group(address, wishes.group)
-        treatment = self._audience.treatment(wishes, user_agent, group)
+        treatment = self._audience.treatment(wishes, user_agent, address, group)
         ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
         if session is None and self._sessions.full and treatment is not Treatment.PASS:
             message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"

@@ -11,12 +11,12 @@ import socket
 import struct
 import sys
 import time
+from typing import Protocol
 
 from steadycast.control import Transfer
-from steadycast.server.viewers.controller_bridge import Steering
 
-# From struct tcp_info (Linux 4.10): unacked, bytes_acked, notsent_bytes, min_rtt, busy_time, rwnd_limited.
-_TCP_INFO = struct.Struct("=24xI92xQ16xII16xQQ")
+# struct tcp_info (Linux 4.10): unacked, rtt, bytes_acked, notsent_bytes, min_rtt, busy_time, rwnd_limited.
+_TCP_INFO = struct.Struct("=24xI40xI48xQ16xII16xQQ")
 _ROUND_TRIP_INFO = struct.Struct("=68xI72xII16xQ")  # rtt, notsent_bytes, min_rtt, busy_time
 _TCP_INFO_OPTION = 11
 _PORTABLE_BUFFER_BYTES = 32768  # Linux doubles it. It caps a viewer at about 64 KB a round trip.
@@ -25,6 +25,20 @@ _LONGEST_GAP_S = 0.25
 # A link is believed to be at most this much faster than a slow reader or an encoder lets it show, so a wrong
 # guess costs one late segment, and a right one still climbs a rung or two at a time.
 _MOST_DISCOUNT = 6
+
+
+class Sink(Protocol):
+    """Hears how each transfer is going."""
+
+    def progress(
+        self, now_s: float, transfer: Transfer, acked_bytes: int, busy_s: float, rtt_s: float
+    ) -> None: ...
+
+    def delivered(
+        self, now_s: float, transfer: Transfer, busy_s: float | None, rtt_s: float, size_bytes: int
+    ) -> None: ...
+
+    def abandoned(self, now_s: float, transfer: Transfer, acked_bytes: int, busy_s: float | None) -> None: ...
 
 
 class _Borrowed(socket.socket):
@@ -37,7 +51,7 @@ class _Borrowed(socket.socket):
 class Meters:
     """Looks in on every open transfer, when it may have ended and a few times a second before."""
 
-    def __init__(self, steering: Steering, method: str, patience_s: float) -> None:
+    def __init__(self, steering: Sink, method: str, patience_s: float) -> None:
         self.steering = steering
         self.method = "portable" if method == "kernel" and sys.platform != "linux" else method
         self.patience_s = patience_s
@@ -80,7 +94,7 @@ class Meter:
 
     def _has_counters(self) -> bool:
         try:
-            return self._counters()[3] > 0  # a sandbox's emulated stack leaves the round-trip time at 0
+            return self._counters()[4] > 0  # a sandbox's emulated stack leaves the round-trip time at 0
         except (OSError, struct.error):
             return False
 
@@ -103,7 +117,7 @@ class Meter:
             self._base = None
         else:
             if self._base is None:
-                _, acked, _, _, busy_us, shut_us = self._counters()
+                _, _, acked, _, _, busy_us, shut_us = self._counters()
                 self._base = acked, busy_us, shut_us
             self._wrote_us = self._base[1]
             self._moved, self.due_s = (0, now_s), now_s + _SWEEP_S / 2
@@ -154,7 +168,7 @@ class Meter:
         if counters is None or self._base is None:
             steering.abandoned(now_s, self._end(), 0, None)
             return
-        unacked, total_bytes, unsent, rtt_us, total_us, shut_us = counters
+        unacked, rtt_us, total_bytes, unsent, least_us, total_us, shut_us = counters
         acked_bytes, busy_s = total_bytes - self._base[0], (total_us - self._base[1]) / 1e6
         if self._slow_reader:
             busy_s = max(busy_s - (shut_us - self._base[2]) / 1e6, busy_s / _MOST_DISCOUNT)
@@ -162,7 +176,7 @@ class Meter:
         if size_bytes is not None and ((idle and acked_bytes >= size_bytes) or (last and not unsent)):
             self._base = (total_bytes, total_us, shut_us) if idle else None
             steering.delivered(
-                now_s, self._end(), busy_s, rtt_us / 1e6 if rtt_us < 2**31 else 0.0, size_bytes
+                now_s, self._end(), busy_s, least_us / 1e6 if least_us < 2**31 else 0.0, size_bytes
             )
             return
         if acked_bytes > self._moved[0] or idle:
@@ -171,7 +185,9 @@ class Meter:
             self._base = None
             steering.abandoned(now_s, self._end(), acked_bytes, busy_s)
             return
-        steering.progress(now_s, self.transfer, acked_bytes, busy_s)
+        # The round trip is news only if something was acknowledged since the last look.
+        rtt_s = rtt_us / 1e6 if self._moved[1] == now_s and not idle else 0.0
+        steering.progress(now_s, self.transfer, acked_bytes, busy_s, rtt_s)
         left_bytes = (size_bytes or self.transfer.size_bytes) - acked_bytes
         # Well before the end is due, since the rate rises when other transfers finish.
         left_s = left_bytes * busy_s / acked_bytes if acked_bytes else busy_s

@@ -47,7 +47,7 @@ class Journal:
                     "time": round(time.time(), 3),
                     "viewer": session.viewer_id,
                     "label": session.ticket.label,
-                    "group": session.group,
+                    "group": decision.group,
                     "title": ladder.title.key if ladder.title else "",
                     "segment": segment,
                     "chosen": ladder.rungs[decision.rung].id,

@@ -56,17 +56,24 @@ class Audience:
                 address = str(parsed)
         return address
 
-    def group(self, address: str, named: str) -> str:
-        groups = self._groups
-        if groups.by == "address" and (parsed := _parse(address)):
-            prefix = groups.ipv4_prefix if parsed.version == 4 else groups.ipv6_prefix
-            return str(ipaddress.ip_network((parsed.packed, prefix), strict=False))
-        return (groups.by == "url" and named) or DEFAULT_GROUP
+    def _network(self, address: str) -> str:
+        if (parsed := _parse(address)) is None:
+            return DEFAULT_GROUP
+        prefix = self._groups.ipv4_prefix if parsed.version == 4 else self._groups.ipv6_prefix
+        return str(ipaddress.ip_network((parsed.packed, prefix), strict=False))
 
-    def treatment(self, wishes: Wishes, user_agent: str, group: str) -> Treatment:
+    def group(self, address: str, named: str) -> str:
+        """Under auto it is where the viewer is listed until the controller finds it another."""
+        if self._groups.by == "address":
+            return self._network(address)
+        return (self._groups.by == "url" and named) or DEFAULT_GROUP
+
+    def treatment(self, wishes: Wishes, user_agent: str, address: str, group: str) -> Treatment:
         by_rule = (treatment for pattern, treatment in self._rules if pattern.search(user_agent[:512]))
         treatment = (wishes.steer if self._steer.allow_query else None) or next(by_rule, self._steer.default)
-        share = zlib.crc32(group.encode(errors="replace")) / 2**32
+        # A treatment is settled with the MPD, before any group can be found.
+        unit = self._network(address) if self._groups.by == "auto" and self._groups.observe_share else group
+        share = zlib.crc32(unit.encode(errors="replace")) / 2**32
         observed = group in self._groups.observe or share < self._groups.observe_share
         return weaker(treatment, Treatment.OBSERVE) if observed else treatment
 

@@ -87,9 +87,11 @@ class Steering:
         except Exception as error:
             self._failed(error)
 
-    def progress(self, now_s: float, transfer: Transfer, acked_bytes: int, busy_s: float) -> None:
+    def progress(
+        self, now_s: float, transfer: Transfer, acked_bytes: int, busy_s: float, rtt_s: float
+    ) -> None:
         try:
-            self._controller.progress(now_s, transfer, acked_bytes, busy_s)
+            self._controller.progress(now_s, transfer, acked_bytes, busy_s, rtt_s)
         except Exception as error:
             self._failed(error)
 

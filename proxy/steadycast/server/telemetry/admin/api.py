@@ -51,6 +51,12 @@ class Api:
                 "uptime_s": time.monotonic() - self._started_s,
                 "draining": proxy.draining,
                 "policies": policies,
+                "grouping": {
+                    "by": proxy.settings.groups.by,
+                    "found_groups": census.found_groups,
+                    "viewers": census.bases,
+                    "changes": proxy.controller.regroupings(),
+                },
                 "totals": documents.totals_json(proxy),
             }
         )

@@ -20,9 +20,9 @@ _VIEWER_FIELDS = (
     *("id", "group", "mode", "segments", "segment", "rung", "switches", "paused", "startup_s"),
     *("quality", "quality_mean", "quality_std", "qoe", "stalls", "stall_s", "stall_percent", "stalling"),
     *("bitrate_bps", "buffer_s", "buffer_reported", "buffer_ceiling_s"),
-    *("throughput_bps", "peak_bps", "rate_measured"),
+    *("throughput_bps", "peak_bps", "rate_measured", "agreement"),
 )
-_GROUP_FIELDS = ("name", "policy", "price", "overloaded", "link_use", "peak_bps")
+_GROUP_FIELDS = ("name", "policy", "price", "overloaded", "link_use", "peak_bps", "basis", "agreement")
 _DECISION_FIELDS = (
     *("rung", "hold_s", "reason", "price", "buffer_s", "peak_bps", "mean", "variance", "quality", "source"),
 )

@@ -8,7 +8,7 @@ from enum import StrEnum
 from operator import add, attrgetter
 from typing import Any, NamedTuple
 
-from steadycast.control import Controller, Mode, ViewerView
+from steadycast.control import Basis, Controller, Mode, ViewerView
 from steadycast.server.telemetry.metrics.counts import OBSERVE, VMAF_BOUNDS
 from steadycast.server.telemetry.metrics.turns import Turns
 from steadycast.server.telemetry.tally import Histogram
@@ -125,6 +125,8 @@ class GroupCensus(NamedTuple):
     overloaded: bool  # even the lowest rungs do not fit, and somebody is there to mind
     link_use: float
     peak_bps: float
+    basis: Basis
+    agreement: float | None
 
 
 class _Groups(Mapping[str, GroupCensus]):
@@ -155,6 +157,8 @@ class Census:
     policies: Mapping[str, PolicyCensus]
     groups: Mapping[str, GroupCensus]
     sizes: Mapping[str, int]  # each group's viewers
+    bases: Mapping[Basis, int]  # the viewers in each kind of group
+    found_groups: int
 
 
 class CensusTaker:
@@ -163,7 +167,7 @@ class CensusTaker:
         self._policy_of = policy_of
         self._turns = turns
         self._taking = asyncio.Lock()
-        self._latest = Census({}, {}, {})
+        self._latest = Census({}, {}, {}, {}, 0)
         self._good_until_s = float("-inf")
 
     async def census(self) -> Census:
@@ -172,12 +176,14 @@ class CensusTaker:
             if asked_s >= self._good_until_s:
                 began_s = time.thread_time()
                 policies, groups = {policy: PolicyCensus() for policy in self._policy_of.values()}, _Groups()
-                sizes = {}
+                sizes, bases, found = {}, dict.fromkeys(Basis, 0), 0
                 async for group in self._turns.over(self._count(policies)):
                     if group is not None:
                         groups.add(group)
                         sizes[group.name] = group.crowd.viewers
-                self._latest = Census(policies, groups, sizes)
+                        bases[group.basis] += group.crowd.viewers
+                        found += group.basis is Basis.FOUND
+                self._latest = Census(policies, groups, sizes, bases, found)
                 reuse_s = min(_REUSE * (time.thread_time() - began_s), _MAX_REUSE_S)
                 self._good_until_s = time.monotonic() + reuse_s
             return self._latest
@@ -201,4 +207,14 @@ class CensusTaker:
             policies[policy].groups += 1
             policies[policy].overloaded_groups += overloaded
             crowd = sums.crowd(sums.watching * fairness)
-            yield GroupCensus(crowd, view.name, policy, view.price, overloaded, view.link_use, view.peak_bps)
+            yield GroupCensus(
+                crowd,
+                view.name,
+                policy,
+                view.price,
+                overloaded,
+                view.link_use,
+                view.peak_bps,
+                view.basis,
+                view.agreement,
+            )

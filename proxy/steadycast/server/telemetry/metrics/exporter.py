@@ -59,6 +59,7 @@ class Exporter:
             viewer_metrics.event_families(self._metrics),
             viewer_metrics.census_families(census),
             self._samples.families(),
+            group_metrics.grouping_families(census, proxy.controller.regroupings()),
             group_metrics.group_families(labelled, worst),
             health.serving_families(proxy),
             health.origin_families(proxy),

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from prometheus_client.core import Metric
 
 from steadycast.control import Controller, ViewerView
-from steadycast.server.telemetry.metrics.census import GroupCensus, is_watching
-from steadycast.server.telemetry.metrics.families import BYTES_PER_BIT, gauge
+from steadycast.server.telemetry.metrics.census import Census, GroupCensus, is_watching
+from steadycast.server.telemetry.metrics.families import BYTES_PER_BIT, counter, gauge
 from steadycast.server.telemetry.metrics.turns import Turns
 from steadycast.server.telemetry.metrics.viewer_metrics import MEANS
 
@@ -47,6 +47,22 @@ async def worst_viewers(controller: Controller, group_name: str, turns: Turns) -
     return worst
 
 
+def grouping_families(census: Census, changes: Mapping[str, int]) -> Iterator[Metric]:
+    yield gauge("found_groups", "Groups of viewers who were found to share a link.", census.found_groups)
+    yield gauge(
+        "grouped_viewers",
+        "Viewers, by why they are in their group: found, given or alone.",
+        {(basis,): count for basis, count in census.bases.items()},
+        ("basis",),
+    )
+    yield counter(
+        "regroupings",
+        "Times that a viewer joined a found group, or left because its delay disagreed or went unconfirmed.",
+        {(change,): count for change, count in changes.items()},
+        ("change",),
+    )
+
+
 def group_families(
     groups: Sequence[GroupCensus], worst: Mapping[str, Sequence[ViewerView]]
 ) -> Iterator[Metric]:
@@ -79,6 +95,12 @@ def group_families(
         "peak_rate_bytes_per_second",
         "The rate that a typical viewer would get alone on the link.",
         lambda group: group.peak_bps * BYTES_PER_BIT,
+    )
+    yield of(
+        [group for group in groups if group.agreement is not None],
+        "agreement_ratio",
+        "For a group that was found: how closely its viewers' round trips move together.",
+        lambda group: group.agreement or 0.0,
     )
     watched = [group for group in groups if group.crowd.watching]
     yield of(watched, "fairness_ratio", "Jain's index of mean VMAF.", lambda group: group.crowd.fairness)

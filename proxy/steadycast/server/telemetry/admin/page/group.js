@@ -3,6 +3,7 @@
 import { Chart, remember, WINDOW_S } from "./charts.js";
 import { badge, bar, beside, dot, fact, html, name, numberCell, update } from "./elements.js";
 import { count, counted, percent, points, qoeTone, rate, seconds } from "./figures.js";
+import { BASES } from "./lists.js";
 import { policyBadge } from "./overview.js";
 
 export const VIEWERS_SHOWN = 8; // as many as there are colours that can be told apart
@@ -102,10 +103,12 @@ export class GroupView {
     update(document.querySelector("#group-badges"), group
       ? [policyBadge(group.policy), ...(group.overloaded ? [badge("link overloaded", "bad")] : [])]
       : [badge("no viewers", "faint")]);
+    update(document.querySelector("#group-basis"), group ? [new Text(BASES[group.basis].why)] : []);
     update(document.querySelector("#group-facts"), group ? [
       fact("Watching", count(group.watching)),
+      ...(group.agreement === null ? [] : [fact("Agreement", points(group.agreement, 2), "How closely the round trips move together: 1 is exactly")]),
       fact("Price", points(group.price, 0), "What all of the link's time is worth, in VMAF points"),
-      fact("Link use", percent(group.link_use), "Share of recent time with a transfer on the link"),
+      ...(group.basis === "alone" ? [] : [fact("Link use", percent(group.link_use), "Share of recent time with a transfer on the link")]),
       fact("Peak rate", rate(group.peak_bps || null), "What a typical viewer would get alone on the link"),
       fact("Fairness", points(group.fairness, 2), "Jain's index of the viewers' mean qualities: 1 is equal"),
     ] : []);

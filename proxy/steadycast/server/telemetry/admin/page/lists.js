@@ -11,12 +11,18 @@ const SOURCES = {
   prior: ["var(--faint)", "Guessed from bitrate, resolution and codec"],
 };
 
+export const BASES = {
+  found: { word: "found", why: "These viewers' round trips rise and fall together, so they share a queue. Their rungs are chosen jointly." },
+  given: { word: "given", why: "The setting groups.by says that these viewers share a link. Their rungs are chosen jointly." },
+  alone: { word: "each alone", why: "Nothing shows that these viewers share a link, so each has its own price and none is held for another." },
+};
+
 export function groupItem(group, chosen) {
   const trouble = group.stalled ? `${count(group.stalled)} stalled` : group.overloaded && "overloaded";
   return html("li", {}, html("a", { href: `#${new URLSearchParams({ group: group.name })}`, "aria-current": chosen ? "true" : null },
     name(group.name),
     html("b", { class: qoeTone(group.qoe), title: "QoE" }, points(group.qoe, 0)),
-    html("small", {}, `${count(group.watching)} watching · ${group.policy}`),
+    html("small", {}, `${count(group.watching)} watching · ${BASES[group.basis].word} · ${group.policy}`),
     trouble ? html("small", { class: "bad" }, trouble) : html("small", {}, "QoE")));
 }
 
