@@ -4,7 +4,7 @@ from statistics import pstdev
 
 import pytest
 
-from steadycast.control import Controller, ControlSettings, Mode, Report, UtilitySettings
+from steadycast.control import Controller, ControlSettings, Mode, Prefixes, Report, UtilitySettings
 from tests.control.scene import mean, watch
 
 EASY, USUAL, HARD = 2.5e5, 8e5, 1.6e6
@@ -41,7 +41,9 @@ def test_rungs_follow_a_link_that_drops_and_recovers():
 
 
 def test_a_stalled_viewer_gets_a_rung_that_fits_however_far_below_its_mean():
-    [session] = watch([USUAL], [(20, 6), (40, 0.45)], Tampered(beta=10), duration_s=60, buffer_s=6, first_rung=6)
+    [session] = watch(
+        [USUAL], [(20, 6), (40, 0.45)], Tampered(beta=10), duration_s=60, buffer_s=6, first_rung=6
+    )
     assert session.stalls <= 2 and mean(session, "rung", 5, 18) >= 3 and mean(session, "rung", 30) <= 1.5
 
 
@@ -139,3 +141,25 @@ def test_a_group_whose_viewers_have_links_of_their_own_is_found_out():
     shared, hard_bps = grouped("separate", 2)
     assert not shared and hard_bps > 1.4e6
     assert grouped("shared", 6)[0]
+
+
+def test_link_time_that_a_small_device_cannot_use_goes_to_the_others():
+    class Capped(Controller):
+        def choose(self, now_s, viewer, curves, segment, allowed):
+            small = viewer.id != "0" and segment > 0
+            return super().choose(now_s, viewer, curves, segment, (0, 1) if small else allowed)
+
+    large, *small = watch([HARD] * 4, [(1, 4)], Capped())
+    assert all(record.rung <= 1 for session in small for record in session.segments)
+    assert mean(large, "bitrate_bps", 60) > 2.4e6 and large.stall_s == 0
+
+
+def test_nobody_is_held_for_a_viewer_on_another_link():
+    controller = Controller(find_groups=Prefixes())
+    sessions = watch([EASY, EASY, EASY, HARD, HARD], [(1, 1)], controller, link="separate", groups="auto")
+    assert not any(record.held_s for session in sessions for record in session.segments)
+
+
+def test_a_small_lasting_gain_is_taken_despite_the_cost_of_a_change():
+    [session] = watch([USUAL], [(30, 2), (200, 5.5)], duration_s=200)
+    assert mean(session, "rung", 120) == 6  # it is under three points better than rung 5

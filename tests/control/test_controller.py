@@ -140,3 +140,24 @@ def test_any_order_of_events_gives_sound_decisions_and_views(policy, fairness, e
             getattr(controller, kind)(now_s, transfer, *([] if kind == "delivered" else [1e4 * k]), busy_s)
     for view in (*controller.viewers(now_s), *controller.groups()):
         assert all(math.isfinite(value) for value in view if isinstance(value, float))
+
+
+@pytest.mark.parametrize(
+    ("allowed", "initial_bps", "rung"), [(None, 2e6, 3), ((0,), 2e6, 0), (None, 6e6, 5), (None, 1e5, 0)]
+)
+def test_a_first_segment_is_no_more_than_the_player_would_start_with(allowed, initial_bps, rung):
+    controller = Controller(ControlSettings(initial_bps=initial_bps))
+    assert controller.choose(0, controller.viewer(0, "a"), Steady(), 0, allowed).rung == rung
+
+
+@pytest.mark.parametrize(
+    ("ceilings", "planned"), [([0, 0, 0], None), ([6, 2], 6), ([6, 2, 2], 2), ([6, 2, 6, 2], 6), ([2, 2, 2, 4], 4)]
+)
+def test_plans_follow_a_lasting_ceiling_and_not_a_players_hard_moment(ceilings, planned):
+    controller, curves = Controller(), Steady()
+    viewer = controller.viewer(0, "a")
+    for segment, ceiling in enumerate(ceilings):
+        rung = controller.choose(2 * segment, viewer, curves, segment, tuple(range(ceiling + 1))).rung
+        assert rung <= ceiling
+        controller.delivered(2 * segment + 1.9, controller.begin(2 * segment, viewer, 1e5, curves, segment, rung), 1)
+    assert (viewer.allowed and viewer.allowed[-1]) == planned

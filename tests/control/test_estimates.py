@@ -207,3 +207,13 @@ def test_a_report_overrides_inference_unless_it_is_nonsense(controller, listener
     assert (listener.heard["stall"], sum(listener.heard["stalled"])) == ([True, True], 2)
     controller.report(22, viewer, Report(buffer_s=2, starved=True))
     assert controller.view(22, viewer).stalls == 2
+
+
+def test_doubt_comes_back_with_the_buffer_after_a_false_seek(controller, full):
+    paused = fetch(controller, *full, 14, 60, 0.5)
+    doubt_s = paused.buffer_s - paused.sure_buffer_s
+    assert doubt_s > 5
+    assert controller.choose(60.6, *full, 19).buffer_s == 0
+    restored = controller.choose(60.7, *full, 15)
+    assert restored.buffer_s > paused.buffer_s
+    assert restored.buffer_s - restored.sure_buffer_s == pytest.approx(doubt_s)

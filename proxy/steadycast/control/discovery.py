@@ -137,7 +137,11 @@ class Discovery:
         places = {viewer.id: at for at, viewer in enumerate(viewers)}
         suspects = np.array([places.get(one.suspect, at) for at, one in enumerate(viewers)], np.intp)
         yield work
-        columns = [(yield from self._mates(viewers)), suspects[:, None], matching.by_network(ranks, self._rng)]
+        columns = [
+            (yield from self._mates(viewers)),
+            suspects[:, None],
+            matching.by_network(ranks, self._rng),
+        ]
         for _ in range(_SIGNATURES):
             yield work
             columns.append(matching.by_signature(self._book, rows, self._rng))

@@ -10,10 +10,10 @@ FAST_MEMORY_S = 1.0
 SLOW_MEMORY_S = 10.0
 LONG_MEMORY_S = 200.0
 # Plans use a rate between the slow estimate (0) and the long one (1), up to a multiple of the slow one.
-PLAN_LONG_POWER = 0.63
+PLAN_LONG_POWER = 0.75
 PLAN_MOST = 3.0
 # A segment's link time is costed between the planned rate (0) and the fast one (1).
-COST_FAST_POWER = 0.85
+COST_FAST_POWER = 0.9
 
 # Buffers. A player is assumed to fill to this level until it shows otherwise.
 ASSUMED_CEILING_S = 26.0
@@ -24,13 +24,13 @@ FILL_PAD_S = 1.5
 
 # The budget is all of the link at this mean fill. Its logarithm rises above that, and falls ever faster
 # below, in proportion to the ceiling: a larger buffer can lend more.
-TARGET_FILL = 0.66
-BUDGET_RISE = 0.6
+TARGET_FILL = 0.68
+BUDGET_RISE = 0.65
 BUDGET_FALL = 0.18
-BUDGET_FALL_SQUARED = 0.35
+BUDGET_FALL_SQUARED = 0.45
 # The plan mixes rungs, but a viewer gets one, and on a coarse ladder the rounding can lean one way for long.
 # The budget's logarithm repays this share of each segment's overspending, within bounds, and forgets slowly.
-REPAY = 0.06
+REPAY = 0.05
 DEBT_KEPT = 0.985
 MOST_DEBT = 0.5
 MOST_REFUND = 0.05
@@ -42,14 +42,14 @@ LEAST_LEFT_SHARE = 0.8
 # If it needs more than this share of the link, the others neither wait for it nor save up for its buffer.
 HOPELESS_SHARE = 0.7
 # A viewer's own price is multiplied by exp(gain × how much emptier it is than its group).
-OWN_FILL_GAIN = 0.6
+OWN_FILL_GAIN = 0.65
 # Being fuller earns no more than this, which also bounds what a false report can buy.
 MOST_FILL_CREDIT = 0.1
 
 # m and v forget what was played longer ago than this.
 MEMORY_S = 400.0
 # Segments count less in them until about this much has played, since the first ones are kept small.
-WARM_UP_S = 8.0
+WARM_UP_S = 7.0
 FIRST_WEIGHT_S2 = 0.01  # so that the very first counts for something
 # v is taken to be larger by this over the seconds played: a newcomer's m says little of what it will get.
 NEW_VARIANCE_S = 13000.0
@@ -62,7 +62,7 @@ MOST_SPARE_S = 120.0
 SPARE_KEPT = 0.7  # at each solve that finds the link full
 
 # The risk of a stall costs RISK × (download time / (buffer + pad))² points.
-RISK = 80.0
+RISK = 72.0
 RISK_PAD_SEGMENTS = 0.3
 # Whatever it is worth, a download must be expected to take no more than this share of the buffer.
 MOST_BUFFER_SHARE = 0.8
@@ -84,8 +84,8 @@ REGRET_SHARE = 0.7
 
 # Pacing. A request waits while its buffer leads those of the n viewers now downloading by more than
 # margin + few / n. So that the link never idles, it asks again after each step.
-HOLD_MARGIN_S = 0.4
-HOLD_FEW_S = 6.0
+HOLD_MARGIN_S = 0.0
+HOLD_FEW_S = 8.0
 HOLD_STEP_S = 0.5
 # Nobody waits for viewers who lack less than this share of a full buffer.
 HOLD_NEED_FILL = 0.25

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
 
 from steadycast.address import Address
-from steadycast.formats.showing import Offer
 from steadycast.control import ControlSettings, Prefixes
+from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import sendable
 from steadycast.quality.background.measure_settings import MeasureSettings

@@ -27,8 +27,8 @@ AWKWARD = 'a/b "c"\\ <img src=x onerror=alert(1)>&é\n%41?#'
 
 
 def seat(proxy, viewer_id, group="default", qualities=(70,), mode=Mode.STEERED, paused=False):
-    """A viewer who has had one segment of each quality, and is asking for the next."""
-    controller, now_s = proxy.controller, time.monotonic()
+    """A viewer who has had one segment of each quality, and is asking for the next unless it has paused."""
+    controller, now_s = proxy.controller, time.monotonic() - 30 * paused
     viewer = controller.viewer(now_s, viewer_id, group, mode=mode)
     for segment, quality in enumerate(qualities):
         rung = quality // 10 - 1
@@ -36,9 +36,8 @@ def seat(proxy, viewer_id, group="default", qualities=(70,), mode=Mode.STEERED, 
             now_s, viewer, CURVES.curve(segment).size_bytes[rung], CURVES, segment, rung
         )
         controller.delivered(now_s, transfer, busy_s=1.0)
-    controller.choose(now_s, viewer, CURVES, len(qualities))
-    if paused:
-        controller.report(now_s, viewer, Report(paused=True))
+    if not paused:
+        controller.choose(now_s, viewer, CURVES, len(qualities))
     return viewer
 
 

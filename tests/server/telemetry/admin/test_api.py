@@ -135,3 +135,17 @@ async def test_health_fails_while_the_proxy_drains(rig):
     rig.proxy.draining = True
     assert (await rig.get(admin(rig, "/healthz"))).status == 503
     assert (await api(rig, "/api/status"))["draining"]
+
+
+async def test_found_groups_are_shown_with_their_evidence(rig):
+    found = find_group(rig.proxy)
+    groups = {group["name"]: group for group in (await api(rig, "/api/groups"))["groups"]}
+    assert (groups["link-1"]["basis"], groups["link-1"]["viewers"]) == ("found", len(found))
+    assert groups["link-1"]["agreement"] > 0.7
+    assert (groups["default"]["basis"], groups["default"]["agreement"]) == ("alone", None)
+    assert (await api(rig, "/api/status"))["grouping"] == {
+        "by": "auto",
+        "found_groups": 1,
+        "viewers": {"found": 3, "given": 0, "alone": 2},
+        "changes": {"joined": 3, "disagreed": 0, "unconfirmed": 0},
+    }
