@@ -4,10 +4,7 @@ import math
 import random
 from collections import Counter
 
-import pytest
-
-from steadycast.control import Basis, Controller, ControlSettings, Prefixes
-from steadycast.replay import Scenario, replay
+from steadycast.control import Basis, Controller, Prefixes
 from steadycast.replay.queueing import Queue
 from tests.control.scene import Steady
 
@@ -15,10 +12,14 @@ from tests.control.scene import Steady
 class Network:
     """Viewers who download for some seconds and rest a moment, each behind the queue that it is given."""
 
-    def __init__(self, links, address=lambda number: f"10.{number // 250}.{number % 250}.1", controller=None, now_s=0.0):
+    def __init__(
+        self, links, address=lambda number: f"10.{number // 250}.{number % 250}.1", controller=None, now_s=0.0
+    ):
         self.controller = Controller(find_groups=Prefixes()) if controller is None else controller
         self.links, self.now_s = list(links), now_s
-        self.viewers = [self.controller.viewer(now_s, str(k), client=address(k)) for k in range(len(self.links))]
+        self.viewers = [
+            self.controller.viewer(now_s, str(k), client=address(k)) for k in range(len(self.links))
+        ]
         self.queues, self._busy = {}, Counter()
         self._zero_s = now_s
         self._rng, self._curves = random.Random(1), Steady()
@@ -61,5 +62,3 @@ class Network:
     def groups(self):
         found = [group.name for group in self.controller.groups() if group.basis is Basis.FOUND]
         return sorted(sorted(int(view.id) for view in self.controller.viewers(0, name)) for name in found)
-
-

@@ -151,7 +151,8 @@ def test_a_first_segment_is_no_more_than_the_player_would_start_with(allowed, in
 
 
 @pytest.mark.parametrize(
-    ("ceilings", "planned"), [([0, 0, 0], None), ([6, 2], 6), ([6, 2, 2], 2), ([6, 2, 6, 2], 6), ([2, 2, 2, 4], 4)]
+    ("ceilings", "planned"),
+    [([0, 0, 0], None), ([6, 2], 6), ([6, 2, 2], 2), ([6, 2, 6, 2], 6), ([2, 2, 2, 4], 4)],
 )
 def test_plans_follow_a_lasting_ceiling_and_not_a_players_hard_moment(ceilings, planned):
     controller, curves = Controller(), Steady()
@@ -159,5 +160,7 @@ def test_plans_follow_a_lasting_ceiling_and_not_a_players_hard_moment(ceilings, 
     for segment, ceiling in enumerate(ceilings):
         rung = controller.choose(2 * segment, viewer, curves, segment, tuple(range(ceiling + 1))).rung
         assert rung <= ceiling
-        controller.delivered(2 * segment + 1.9, controller.begin(2 * segment, viewer, 1e5, curves, segment, rung), 1)
+        controller.delivered(
+            2 * segment + 1.9, controller.begin(2 * segment, viewer, 1e5, curves, segment, rung), 1
+        )
     assert (viewer.allowed and viewer.allowed[-1]) == planned

@@ -8,8 +8,6 @@ import pytest
 
 from steadycast.control import Basis, Controller, ControlSettings, Prefixes
 from steadycast.replay import Scenario, replay
-from steadycast.replay.queueing import Queue
-from tests.control.scene import Steady
 from tests.control.network import Network
 
 
@@ -94,7 +92,12 @@ def test_moving_keeps_the_count_of_open_transfers():
 
 
 def test_avr_solo_finds_no_groups():
-    assert Network("aaaa", controller=Controller(ControlSettings(policy="avr-solo"), find_groups=Prefixes())).play(60) == []
+    assert (
+        Network(
+            "aaaa", controller=Controller(ControlSettings(policy="avr-solo"), find_groups=Prefixes())
+        ).play(60)
+        == []
+    )
 
 
 @pytest.mark.slow

@@ -123,7 +123,7 @@ class RateEstimate:
     def expected_bps(self) -> float:
         """The peak rate to expect over the coming segments."""
         usual = (self.long_bps / self.peak_bps) ** tuning.PLAN_LONG_POWER
-        return float(self.peak_bps * min(usual, tuning.PLAN_MOST))
+        return float(self.peak_bps * min(max(usual, tuning.PLAN_LEAST), tuning.PLAN_MOST))
 
     def rescale(self, sharers: float) -> None:
         """Keeps the throughput so far, which this many transfers are now taken to have shared."""

@@ -9,9 +9,10 @@ published figures.
 FAST_MEMORY_S = 1.0
 SLOW_MEMORY_S = 10.0
 LONG_MEMORY_S = 200.0
-# Plans use a rate between the slow estimate (0) and the long one (1), up to a multiple of the slow one.
+# Plans use a rate between the slow estimate (0) and the long one (1), within multiples of the slow one.
 PLAN_LONG_POWER = 0.75
-PLAN_MOST = 3.0
+PLAN_LEAST = 0.3
+PLAN_MOST = 2.5
 # A segment's link time is costed between the planned rate (0) and the fast one (1).
 COST_FAST_POWER = 0.9
 
@@ -26,11 +27,11 @@ FILL_PAD_S = 1.5
 # below, in proportion to the ceiling: a larger buffer can lend more.
 TARGET_FILL = 0.68
 BUDGET_RISE = 0.65
-BUDGET_FALL = 0.18
-BUDGET_FALL_SQUARED = 0.45
+BUDGET_FALL = 0.25
+BUDGET_FALL_SQUARED = 0.5
 # The plan mixes rungs, but a viewer gets one, and on a coarse ladder the rounding can lean one way for long.
 # The budget's logarithm repays this share of each segment's overspending, within bounds, and forgets slowly.
-REPAY = 0.05
+REPAY = 0.08
 DEBT_KEPT = 0.985
 MOST_DEBT = 0.5
 MOST_REFUND = 0.05
@@ -47,7 +48,7 @@ OWN_FILL_GAIN = 0.65
 MOST_FILL_CREDIT = 0.1
 
 # m and v forget what was played longer ago than this.
-MEMORY_S = 400.0
+MEMORY_S = 200.0
 # Segments count less in them until about this much has played, since the first ones are kept small.
 WARM_UP_S = 7.0
 FIRST_WEIGHT_S2 = 0.01  # so that the very first counts for something
@@ -65,7 +66,7 @@ SPARE_KEPT = 0.7  # at each solve that finds the link full
 RISK = 72.0
 RISK_PAD_SEGMENTS = 0.3
 # Whatever it is worth, a download must be expected to take no more than this share of the buffer.
-MOST_BUFFER_SHARE = 0.8
+MOST_BUFFER_SHARE = 0.75
 # QoE ignores start-up time and would gain two or three points from a longer wait, but viewers mind it. So a
 # first segment is what players start with: the best rung declared at up to this share of `initial_bps`
 # (dash.js and Shaka assume 1 Mbit/s), or the lowest for a player that asks for it.

@@ -4,10 +4,11 @@ import time
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from steadycast.control import Mode, Report
+from steadycast.control import Mode
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.table import Ladder, Row, TableCurves
 from steadycast.testbed.proxy_process import Metrics
+from tests.control.network import Network
 
 # Long, so that nobody runs dry or counts as gone, however slowly the test runs.
 SEGMENT_S = 1000.0
@@ -28,7 +29,7 @@ AWKWARD = 'a/b "c"\\ <img src=x onerror=alert(1)>&é\n%41?#'
 
 def seat(proxy, viewer_id, group="default", qualities=(70,), mode=Mode.STEERED, paused=False):
     """A viewer who has had one segment of each quality, and is asking for the next unless it has paused."""
-    controller, now_s = proxy.controller, time.monotonic() - 30 * paused
+    controller, now_s = proxy.controller, time.monotonic() - 2 * SEGMENT_S * paused
     viewer = controller.viewer(now_s, viewer_id, group, mode=mode)
     for segment, quality in enumerate(qualities):
         rung = quality // 10 - 1
@@ -39,6 +40,12 @@ def seat(proxy, viewer_id, group="default", qualities=(70,), mode=Mode.STEERED, 
     if not paused:
         controller.choose(now_s, viewer, CURVES, len(qualities))
     return viewer
+
+
+def find_group(proxy):
+    """Three viewers who have shared a link for the last minute, and two who have not."""
+    [found] = Network("aaabc", controller=proxy.controller, now_s=time.monotonic() - 60).play(60)
+    return found
 
 
 def admin(rig, path):

@@ -5,7 +5,16 @@ from urllib.parse import quote
 import pytest
 
 from tests.server.rig import rigged
-from tests.server.telemetry.admin.crowd import AWKWARD, BROKEN_MPD, PATIENT, admin, api, seat, settled
+from tests.server.telemetry.admin.crowd import (
+    AWKWARD,
+    BROKEN_MPD,
+    PATIENT,
+    admin,
+    api,
+    find_group,
+    seat,
+    settled,
+)
 
 TOKEN = "öpen: sesame"
 
@@ -137,13 +146,15 @@ async def test_health_fails_while_the_proxy_drains(rig):
     assert (await api(rig, "/api/status"))["draining"]
 
 
-async def test_found_groups_are_shown_with_their_evidence(rig):
-    found = find_group(rig.proxy)
-    groups = {group["name"]: group for group in (await api(rig, "/api/groups"))["groups"]}
+async def test_found_groups_are_shown_with_their_evidence():
+    async with rigged(control=PATIENT) as rig:
+        found = find_group(rig.proxy)
+        groups = {group["name"]: group for group in (await api(rig, "/api/groups"))["groups"]}
+        status = await api(rig, "/api/status")
     assert (groups["link-1"]["basis"], groups["link-1"]["viewers"]) == ("found", len(found))
     assert groups["link-1"]["agreement"] > 0.7
     assert (groups["default"]["basis"], groups["default"]["agreement"]) == ("alone", None)
-    assert (await api(rig, "/api/status"))["grouping"] == {
+    assert status["grouping"] == {
         "by": "auto",
         "found_groups": 1,
         "viewers": {"found": 3, "given": 0, "alone": 2},
