@@ -1,9 +1,11 @@
 """A proxy in this process, in front of an origin whose behaviour a test can script."""
 
 import asyncio
+import atexit
 import contextlib
 import functools
 import re
+import tempfile
 from dataclasses import dataclass, field
 
 import aiohttp
@@ -16,6 +18,8 @@ from steadycast.server.settings import Settings
 
 SIZES_BYTES = (20_000, 60_000, 150_000)
 SEGMENTS = 12
+_SCRATCH = tempfile.TemporaryDirectory()
+atexit.register(_SCRATCH.cleanup)
 
 
 @functools.cache
@@ -165,7 +169,8 @@ def segment_urls(mpd):
 
 
 def settings_for(origin_url, **settings):
-    quiet = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "measure": {"enabled": False, "store_mb": 0}}
+    measure = {"enabled": False, "store_mb": 0, "store_dir": _SCRATCH.name}
+    quiet = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "measure": measure}
     return Settings(**{"origin": origin_url, **quiet, **settings})
 
 
@@ -173,6 +178,7 @@ def client_session(**arguments):
     return aiohttp.ClientSession(
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
+        max_field_size=2**15,
         skip_auto_headers=["Accept-Encoding"],
         timeout=aiohttp.ClientTimeout(30),
         **arguments,

@@ -4,6 +4,7 @@ It may be spread over several documents. A rung whose segments are listed elsewh
 `segments`, until its format's `with_segments` has been given that document.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,6 +13,7 @@ from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.timeline import Timeline
 
 Reachable = Callable[[str], bool]
+_MAX_TEMPLATE = 4096  # characters
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,23 @@ class Representation:
 
 
 @dataclass(frozen=True)
+class QueryRule:
+    """A query that players are to add to the URLs of segments."""
+
+    template: str  # `$querypart$` is the whole source, and `$query:NAME$` one value in it
+    source: str
+    from_manifest_url: bool  # the source begins with the query of the manifest's own URL
+
+    def query(self, manifest_query: str) -> str:
+        source = "&".join(filter(None, (manifest_query if self.from_manifest_url else "", self.source)))
+        values = {
+            f"query:{name}": value for name, _, value in (one.partition("=") for one in source.split("&"))
+        }
+        values |= {"querypart": source, "": "$"}
+        return re.sub(r"\$([^$]*)\$", lambda found: values.get(found[1], ""), self.template[:_MAX_TEMPLATE])
+
+
+@dataclass(frozen=True)
 class MediaSet:
     """Encodings of the same content, among which a player chooses."""
 
@@ -52,6 +71,7 @@ class MediaSet:
     unaligned: bool = False  # the manifest says outright that segments are not aligned
     fixed_addressing: bool = False  # byte ranges could not be offered as files
     problem: str = ""  # why the set could not be read
+    query_rules: tuple[QueryRule, ...] = ()
 
     @property
     def key(self) -> str:

@@ -9,6 +9,7 @@ from steadycast.control import Controller, Observer
 from steadycast.quality.background.catalog import Catalog
 from steadycast.server.dispatch import Dispatcher
 from steadycast.server.http.connection import Connection
+from steadycast.server.http.credentials import Harmless
 from steadycast.server.http.headers import Asker
 from steadycast.server.http.responder import Responder, Sent
 from steadycast.server.origin.client import OriginClient
@@ -36,6 +37,9 @@ class Proxy:
         self.library = Library(settings.limits, upstream, self.catalog, tally)
         self.sessions = Sessions(settings.limits.viewers, settings.control.idle_s)
         self._audience = Audience(settings)
+        self._harmless = Harmless(
+            settings.credentials.harmless_headers, settings.credentials.harmless_cookies
+        )
         self._dispatcher = Dispatcher(
             settings, upstream, self.library, self.sessions, self._audience, self.steering, tally
         )
@@ -46,7 +50,7 @@ class Proxy:
         connection = cast(Connection, request.protocol)
         address, repeats = connection.address, connection.repeats
         scheme = "https" if connection.secure else "http"
-        asker = Asker(request.headers, address, scheme, self._audience.trusts(address))
+        asker = Asker(request.headers, address, scheme, self._audience.trusts(address), self._harmless)
         repeats.begin(request)
         target = request.raw_path
         while True:

@@ -21,7 +21,8 @@ from steadycast.server.titles.reloading import Reloader
 from steadycast.server.viewers.audience import Audience
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Session, Sessions
-from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, MediaPath, Role, Ticket, loggable
+from steadycast.server.viewers.short_tickets import read_ticket
+from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, MediaPath, Role, loggable
 
 
 class Dispatcher:
@@ -37,6 +38,7 @@ class Dispatcher:
     ) -> None:
         self._origins = origins = upstream.origins
         self._sessions = sessions
+        self._shelf = library.shelf
         self._audience = audience
         self._tally = tally
         self._cors = cors = Cors(settings.cors_origins)
@@ -75,7 +77,7 @@ class Dispatcher:
         elif text == NO_TICKET:
             await self._manifests.serve(responder, self._origins.numbered(number, rest))
         else:
-            session = self._sessions.by_ticket.get(text) or self._admit(responder, text)
+            session = self._sessions.by_ticket.get(text) or await self._admit(responder, text)
             session.seen_s = responder.began_s
             if role == Role.MANIFEST:
                 await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
@@ -85,9 +87,11 @@ class Dispatcher:
                 handler = self._switched if role[0] in SWITCHED_ROLES else self._hinted
                 await handler.serve(responder, session, MediaPath(role, number, rest))
 
-    def _admit(self, responder: Responder, text: str) -> Session:
-        if (ticket := Ticket.decode(text)) is None:
+    async def _admit(self, responder: Responder, text: str) -> Session:
+        if (ticket := await read_ticket(text, self._shelf)) is None:
             raise RefusedError(404, NOT_OURS)
+        if admitted := self._sessions.by_ticket.get(text):  # by its other stream, meanwhile
+            return admitted
         address = self._audience.address(responder.asker)
         group = self._audience.group(address, ticket.group)
         session = self._sessions.open(text, ticket, address, group, responder.began_s)

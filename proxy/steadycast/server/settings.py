@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, SecretStr, model_validator
 
 from steadycast.address import Address
 from steadycast.control import ControlSettings, Prefixes
@@ -38,6 +38,12 @@ def _check_pattern(text: str) -> str:
     except re.error as error:
         raise ValueError(f"is not a regular expression: {error}") from None
     return text
+
+
+def check_header(line: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+:[ -~\t]*", line.get_secret_value(), re.ASCII):
+        raise ValueError("must be a header on one line of ASCII, such as 'Authorization: Bearer abc'")
+    return line
 
 
 ListenAddress = Annotated[str, AfterValidator(_check_endpoint)]
@@ -118,6 +124,26 @@ class SteerSettings(_Table):
     )
 
 
+class TitleSettings(_Table):
+    ignore: tuple[Annotated[str, AfterValidator(_check_pattern)], ...] = Field(
+        default=(),
+        description="Regular expressions for the parts of a URL's path or query that are tokens, "
+        "and so do not tell titles apart, such as `^/t/[^/]+`.",
+    )
+
+
+class CredentialSettings(_Table):
+    harmless_headers: tuple[str, ...] = Field(
+        default=(), description="More request headers that grant nothing at the origin. `*` matches any text."
+    )
+    harmless_cookies: tuple[str, ...] = Field(
+        default=(), description="More cookies that grant nothing at the origin. `*` matches any text."
+    )
+    for_measuring: tuple[Annotated[SecretStr, AfterValidator(check_header)], ...] = Field(
+        default=(), description="Headers, each `Name: value`, that background measuring sends to `origin`."
+    )
+
+
 class CacheSettings(_Table):
     size_mb: float = Field(
         default=512, ge=0, description="Memory for origin responses, in MB. 0 turns it off."
@@ -187,6 +213,8 @@ class Settings(_Table):
     groups: GroupSettings = Field(default_factory=GroupSettings)
     steer: SteerSettings = Field(default_factory=SteerSettings)
     measure: MeasureSettings = Field(default_factory=MeasureSettings)
+    titles: TitleSettings = Field(default_factory=TitleSettings)
+    credentials: CredentialSettings = Field(default_factory=CredentialSettings)
     cache: CacheSettings = Field(default_factory=CacheSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
     tls: TlsSettings = Field(default_factory=TlsSettings)

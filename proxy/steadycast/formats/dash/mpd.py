@@ -19,6 +19,7 @@ from steadycast.formats.dash.document import (
 )
 from steadycast.formats.dash.expansion import check_expansion
 from steadycast.formats.dash.segment_timeline import read_timeline
+from steadycast.formats.dash.url_queries import query_rules
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable, Representation
@@ -143,6 +144,7 @@ class _PeriodReader:
             layered=not self._needed_ids.isdisjoint(ids)
             and not any(one.dependent for one in representations),
             unaligned=alignment - {None} == {"false"},
+            query_rules=query_rules(element),
         )
 
     def _representation(

@@ -109,6 +109,11 @@ class Catalog:
             self._scheduler.add(curves)
         return curves
 
+    def no_longer_private(self, curves: TitleCurves) -> None:
+        media = self._titles[curves].media
+        if not media.encrypted and len(media.rungs) > 1:
+            self._scheduler.add(curves)
+
     def close_title(self, curves: TitleCurves) -> None:
         self._titles.pop(curves, None)
         self._scheduler.remove(curves)

@@ -46,7 +46,7 @@ class Media(Layout, Protocol):
 
     @property
     def private(self) -> bool:
-        """Fetched with a viewer's credentials: never fetched in the background, and never stored."""
+        """Needs a viewer's own credentials: never fetched in the background, and never stored."""
 
     async def fetch(self, segment: int, rung: int) -> tuple[bytes, bytes]:
         """The init segment and the media segment, as the origin has them. Raises SteadycastError."""

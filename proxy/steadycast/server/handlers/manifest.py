@@ -3,14 +3,12 @@
 import asyncio
 import gzip
 import re
-from collections.abc import Hashable
 
 from steadycast.address import Address
 from steadycast.formats.cmcd import parse_cmcd
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.registry import is_manifest_name
 from steadycast.formats.treatment import Treatment
-from steadycast.formats.urls import without_query
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.sniffing import read_whole, sniff
 from steadycast.server.handlers.viewer_manifest import Plan, ViewerManifests
@@ -23,12 +21,14 @@ from steadycast.server.origin.freshness import is_media_name
 from steadycast.server.origin.shared_response import OriginError, SharedResponse
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.library import Library
-from steadycast.server.titles.privacy import is_private
+from steadycast.server.titles.library import Holder, Library
+from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.versions import Document
 from steadycast.server.viewers.audience import Audience
+from steadycast.server.viewers.returning import Fingerprint
 from steadycast.server.viewers.sessions import Session, Sessions
-from steadycast.server.viewers.tickets import NO_TICKET, Role, Wishes, read_wishes
+from steadycast.server.viewers.short_tickets import TICKET_CHARACTERS, write_ticket
+from steadycast.server.viewers.tickets import NO_TICKET, Role, Ticket, Wishes, read_wishes
 
 _GZIP_FROM_BYTES = 2048
 _THREAD_FROM_BYTES = 2**16
@@ -103,7 +103,7 @@ class ManifestHandler:
             except Exception as error:
                 expected = isinstance(error, ManifestError)
                 cause = "bad_mpd" if expected else "internal_error"
-                message = f"{without_query(url)} is passed through unchanged: {error}"
+                message = f"{self._upstream.signatures.identity(url)} is passed through unchanged: {error}"
                 self._tally.fallback(cause, message, None if expected else error)
                 body, lines = None, f"Steadycast-Treatment: pass;cause={cause}\r\n"
             if body is None:
@@ -133,8 +133,8 @@ class ManifestHandler:
         address, user_agent = self._audience.address(asker), asker.user_agent
         fingerprint = None
         if session is None and manifest.live:
-            fingerprint = _fingerprint(responder, address)
-            session = self._returning(fingerprint, user_agent, manifest.update_period_s, now_s)
+            fingerprint = self._fingerprint(responder, place, wishes)
+            session = self._sessions.returning(fingerprint, manifest.update_period_s, now_s)
         group = self._audience.group(address, wishes.group)
         treatment = self._audience.treatment(wishes, user_agent, address, group)
         ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
@@ -144,35 +144,51 @@ class ManifestHandler:
             ladders, refusal = {}, "viewer_limit"
         else:
             entries = () if ticket.treatment is Treatment.PASS else document.entries
-            private = is_private(asker, answer)
-            ladders = await self._library.open(document, entries, answer.url, asker, private, session is None)
+            authority = Authority.given(self._upstream, asker, answer)
+            holder = session.holder if session else Holder()
+            ladders = await self._library.open(document, entries, authority, session is None, holder)
             refusal = "title_limit"
         plan = self._viewer_manifests.plan(
             document, ladders, ticket, session.treatments if session else {}, refusal
         )
-        text = session.text if session else ticket.encode()
+        text = session.text if session else await self._ticket_text(ticket, self._root(responder))
         if session is None and manifest.live and plan.steers:
             session = self._sessions.open(text, ticket, address, group, now_s)
         if session is not None:
             session.treatments, session.refreshed_s, session.seen_s = plan.treatments, now_s, now_s
+            session.refreshed_at = place
+            session.follow(ladders.values())
             self._sessions.set_fingerprint(session, fingerprint)
         return await self._viewer_manifests.write(
             document, plan, ticket, text, place, self._root(responder)
         ), plan
 
-    def _returning(
-        self, fingerprint: Hashable, user_agent: str, update_period_s: float, now_s: float
-    ) -> Session | None:
-        """The viewer that this is a refresh by, if its player ignores Location."""
-        session = self._sessions.by_fingerprint.get(fingerprint)
-        # Players in browsers do heed Location, so an early request from one is another tab.
-        if (
-            session
-            and user_agent.startswith("Mozilla/")
-            and now_s - session.refreshed_s < 0.8 * update_period_s
-        ):
-            return None
-        return session
+    def _fingerprint(self, responder: Responder, place: Place, wishes: Wishes) -> Fingerprint:
+        asker, signatures = responder.asker, self._upstream.signatures
+        url = self._upstream.origins.url(place)
+        session_id = parse_cmcd(responder.cmcd()).session_id
+        tokens = hash((url, asker.headers.get("Authorization"), asker.headers.get("Cookie")))
+        lasting = (
+            self._audience.address(asker),
+            asker.user_agent,
+            session_id,
+            signatures.unsigned(url),
+            wishes,
+        )
+        connection = (
+            None
+            if asker.trusted
+            else responder.request.transport and responder.request.transport.get_extra_info("peername")
+        )
+        return Fingerprint(
+            hash(lasting), tokens, connection, bool(session_id), asker.user_agent.startswith("Mozilla/")
+        )
+
+    async def _ticket_text(self, ticket: Ticket, root: str) -> str:
+        """A proxy's name that is longer than an origin's leaves less room."""
+        longest = max(len(root), len(self._settings.fallback_url or ""))
+        longer_by = max(longest - min(map(len, self._upstream.origins.urls)), 0)
+        return await write_ticket(ticket, TICKET_CHARACTERS - longer_by, self._library.shelf)
 
     def _root(self, responder: Responder) -> str:
         """The proxy's own URL. It goes to this player alone, so a false Host misleads nobody else."""
@@ -188,8 +204,3 @@ class ManifestHandler:
 
 def _accepts_gzip(responder: Responder) -> bool:
     return bool(_ACCEPTS_GZIP.search(responder.headers["Accept-Encoding"]))
-
-
-def _fingerprint(responder: Responder, address: str) -> Hashable:
-    headers = (responder.headers.get(name, "") for name in ("User-Agent", "Authorization", "Cookie"))
-    return hash((address, responder.target, parse_cmcd(responder.cmcd()).session_id, *headers))

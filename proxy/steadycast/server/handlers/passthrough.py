@@ -147,6 +147,7 @@ class PassthroughHandler:
     ) -> str:
         if (lines := answer.derived.get("lines")) is None:
             lines = answer.derived["lines"] = returned(answer.headers) + self._upstream.cookies(answer)
+        lines += responder.asker.own_lines(answer)
         if answer.kept or "Age" in answer.headers:
             lines += f"Age: {int(time.monotonic() - answer.dated_s) if answer.dated_s else 0}\r\n"
         if location := answer.headers.get("Location"):

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from steadycast.server.http.headers import Headers, lines
 
-_EXPOSED = (
-    "Access-Control-Expose-Headers: Steadycast-Representation, Steadycast-Treatment, CMSD-Dynamic, "
-    "CMSD-Static, Content-Length, Content-Range, Date\r\n"
+_EXPOSE = "Access-Control-Expose-Headers"
+_OURS = (
+    "Steadycast-Representation, Steadycast-Treatment, CMSD-Dynamic, CMSD-Static, Content-Length, "
+    "Content-Range, Date"
 )
+_EXPOSED = f"{_EXPOSE}: {_OURS}\r\n"
 
 
 class Cors:
@@ -18,6 +20,13 @@ class Cors:
         self._others = ("Access-Control-Allow-Origin: *\r\n" + _EXPOSED if self._anyone else "") + self._vary
 
     def response(self, request: Headers, origin_response: Headers | None = None) -> str:
+        """A page may read the headers that the origin exposes, and the proxy's own."""
+        own = self._response(request, origin_response)
+        if origin_response is None or _EXPOSE not in origin_response:
+            return own
+        return own.replace(_OURS, ", ".join([_OURS, *origin_response.getall(_EXPOSE)]))
+
+    def _response(self, request: Headers, origin_response: Headers | None) -> str:
         """A page may send cookies if the settings name it, or if the origin would have let it."""
         page = request.get("Origin")
         if page is None:

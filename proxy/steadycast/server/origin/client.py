@@ -2,22 +2,27 @@
 
 import asyncio
 import contextlib
+import logging
 import re
 import time
+import weakref
 from collections.abc import Mapping
 from typing import Self
 
 import aiohttp
+from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
 from steadycast.formats.locators import Locator
 from steadycast.formats.urls import host_of, resolve, sendable
-from steadycast.server.http.headers import Asker, cookies
+from steadycast.server.http.credentials import is_impersonal, renewal
+from steadycast.server.http.headers import OF_THE_BODY, Asker, Headers, cookies, nobody, operator, returned
 from steadycast.server.origin import freshness
 from steadycast.server.origin.allowed import AllowedOrigins
 from steadycast.server.origin.cache import Cache, Key, suits, variant_of
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
-from steadycast.server.origin.transport import Transport, trusting
+from steadycast.server.origin.signatures import Signatures
+from steadycast.server.origin.transport import MAX_HEADER_BYTES, Transport, trusting
 from steadycast.server.settings import CacheSettings, Settings
 from steadycast.server.telemetry.tally import Tally
 
@@ -34,6 +39,9 @@ class OriginClient:
     ) -> None:
         self.origins = origins
         self.cache = Cache(cache)
+        self.signatures = Signatures((), origins)
+        self.operator: Asker | None = None  # who measuring is, if the settings say
+        self.guards_public = False  # it was seen to demand credentials for something that it calls public
         self._transport = transport
         self._tally = tally
         self._default_ttl_s = cache.default_ttl_s
@@ -46,7 +54,11 @@ class OriginClient:
         secure = any(url.startswith("https:") for url in origins.urls)
         trust = trusting(settings.tls.origin_ca) if secure else True
         transport = Transport(limits.origin_timeout_s, limits.origin_connections, trust)
-        return cls(origins, transport, settings.cache, tally)
+        client = cls(origins, transport, settings.cache, tally)
+        client.signatures = Signatures(settings.titles.ignore, origins)
+        if lines := settings.credentials.for_measuring:
+            client.operator = operator(line.get_secret_value() for line in lines)
+        return client
 
     async def close(self) -> None:
         await self._transport.close()
@@ -61,7 +73,22 @@ class OriginClient:
         answer = self.cache.find(key, asker)
         if answer is None or now_s - answer.dated_s >= answer.freshness.lifetime_s:
             return None
-        return None if asker.reloads else answer
+        # Only the origin knows whether a token is still good.
+        guarded = answer.freshness.signed or (self.guards_public and answer.freshness.credentialed)
+        return None if asker.reloads or guarded else answer
+
+    async def check_public(self, url: str) -> None:
+        """Asks without credentials for something that was fetched with them and marked as public."""
+        if self.guards_public:
+            return
+        with contextlib.suppress(OriginError):
+            with await self.forward("GET", url, nobody(), {"Range": "bytes=0-0"}, None) as reader:
+                self.guards_public |= 300 <= reader.answer.status <= 410
+            if self.guards_public:
+                message = (
+                    "the origin demands credentials for what it marks as public, so it is asked each time"
+                )
+                self._tally.say(logging.WARNING, message)
 
     async def get(self, key: Key, asker: Asker) -> BodyReader:
         """Any status is an answer, a redirect too. Raises OriginError if there is none."""
@@ -161,6 +188,7 @@ class OriginClient:
         judged = freshness.judge(
             url, status, current, asker.has_credentials, self._default_ttl_s, time.time()
         )
+        judged = self._judge_credentials(url, status, current, asker, judged)
         if unchanged and not judged.shareable:  # what the origin says now is for this viewer alone
             self.cache.forget(key)
             return await self._fetch(key, asker)
@@ -171,12 +199,33 @@ class OriginClient:
         if unchanged:
             unchanged.renew(current)
         answer.freshness, answer.dated_s = judged, time.monotonic() - judged.age_s
+        if judged.credentialed:
+            _set_aside_personal(answer, current, asker)
         answer.variant = variant_of(asker, judged.varies_by) if judged.varies_by else ()
         if answer.kept and judged.lifetime_s > judged.age_s and not lease.revoked:
             self.cache.store(key, answer)
         elif stale:
             self.cache.forget(key)
         return answer
+
+    def _judge_credentials(
+        self, url: str, status: int, headers: Headers, asker: Asker, judged: freshness.Freshness
+    ) -> freshness.Freshness:
+        unshared = freshness.Freshness(age_s=judged.age_s, lifetime_s=judged.lifetime_s)
+        if asker.confidential:
+            return unshared
+        renewed = renewal(headers, asker.credentials)
+        if judged.shareable and not renewed:
+            if asker.has_credentials and self.guards_public and judged.lifetime_s:
+                self._tally.credentials_stop("caching", asker.credentials)
+            return judged._replace(signed=self.signatures.found_in(url), credentialed=asker.has_credentials)
+        if judged.lifetime_s > 0 and (renewed or asker.has_credentials):
+            rest = CIMultiDictProxy(
+                CIMultiDict(item for item in headers.items() if item[0].lower() != renewed)
+            )
+            if freshness.judge(url, status, rest, False, self._default_ttl_s, time.time()).shareable:
+                self._tally.credentials_stop("caching", (renewed,) if renewed else asker.credentials)
+        return unshared
 
     async def _request(
         self,
@@ -201,6 +250,11 @@ class OriginClient:
         except TimeoutError:
             outcomes["timeout"] += 1
             raise OriginError(f"the origin did not answer within {self._timeout_s:g} s", 504) from None
+        except aiohttp.ClientResponseError as error:  # its message would quote the header
+            outcomes["unreachable"] += 1
+            long = f"has a header of more than {MAX_HEADER_BYTES // 1024} KiB"
+            fault = long if "Got more than" in error.message else "is not valid HTTP"
+            raise OriginError(f"the origin's response {fault}") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             outcomes["unreachable"] += 1
             raise OriginError(f"the origin cannot be reached: {_cause(error)}") from None
@@ -212,6 +266,13 @@ class OriginClient:
 def key_of(locator: Locator) -> Key:
     url, byte_range = locator
     return url, f"bytes={byte_range[0]}-{byte_range[1]}" if byte_range else "", False
+
+
+def _set_aside_personal(answer: SharedResponse, headers: Headers, asker: Asker) -> None:
+    """An unknown header may be a token for whoever sent the credentials, so others do not get it."""
+    answer.headers = CIMultiDictProxy(CIMultiDict(one for one in headers.items() if is_impersonal(one[0])))
+    own = returned(headers, {*OF_THE_BODY, *map(str.lower, answer.headers)}, via=False)
+    asker.own = weakref.ref(answer), own
 
 
 def _fit(reader: BodyReader, locator: Locator) -> None:

@@ -20,6 +20,8 @@ class Freshness(NamedTuple):
     age_s: float = 0.0
     lifetime_s: float = 0.0
     varies_by: tuple[str, ...] = ()
+    signed: bool = False  # its URL holds a token, which may expire at any time
+    credentialed: bool = False  # it was fetched with credentials, and is shared only because it is public
 
 
 def is_media_name(url: str) -> bool:

@@ -15,6 +15,7 @@ from yarl import URL
 
 from steadycast.errors import SteadycastError
 
+MAX_HEADER_BYTES = 2**14 + 2**10  # a value of 16 KiB, and its name
 _READ_BUFFER_BYTES = 2**18
 _IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "PUT", "DELETE")
 
@@ -34,6 +35,8 @@ class Transport:
                 auto_decompress=False,
                 skip_auto_headers=("User-Agent", "Accept", "Content-Type"),
                 read_bufsize=_READ_BUFFER_BYTES,
+                max_line_size=MAX_HEADER_BYTES,
+                max_field_size=MAX_HEADER_BYTES,
                 trust_env=trust_env,
             )
             # aiohttp's own second try takes another kept connection, and those tend to die together.

@@ -1,6 +1,7 @@
 """Gathers settings from a TOML file, then the environment, then flags. Later ones win."""
 
 import codecs
+import contextlib
 import difflib
 import json
 import tomllib
@@ -14,6 +15,10 @@ from pydantic_core import ErrorDetails
 
 from steadycast.errors import SteadycastError
 from steadycast.server.settings import FORMAT_VERSION, Settings
+
+# Lists whose items hold commas and brackets of their own: text that is not a list of strings is one item.
+_VERBATIM = ("titles.ignore", "credentials.for_measuring")
+_SECRETS = ("admin_token", "credentials")
 
 
 class Given(NamedTuple):
@@ -61,10 +66,13 @@ def load_settings(file: Path | None, environment: Mapping[str, str], flags: Mapp
         key: Given(environment[name], name) for key in known if environment.get(name := variable_of(key))
     }
     for key, (value, where) in {**texts, **flags}.items():
-        is_list = key in known and get_origin(known[key].annotation) is tuple
+        is_list = key in known and get_origin(known[key].annotation) is tuple and key not in _VERBATIM
         given[key] = Given(
             _read_list(value, key, where) if is_list and isinstance(value, str) else value, where
         )
+    for key in _VERBATIM:
+        if key in given and isinstance(text := given[key].value, str):
+            given[key] = given[key]._replace(value=_read_verbatim(text))
     if unknown := [key for key in given if key not in known]:
         raise SteadycastError("\n".join(_unknown(key, given[key].where, list(known)) for key in unknown))
     nested: dict[str, Any] = {}
@@ -111,6 +119,14 @@ def _read_list(text: str, key: str, where: str) -> object:
             raise SteadycastError(f"{where}: {key} is not a list in TOML or JSON, nor a,b,c") from None
 
 
+def _read_verbatim(text: str) -> object:
+    with contextlib.suppress(SteadycastError):
+        items = _read_list(text, "", "") if text.lstrip().startswith("[") else None
+        if isinstance(items, list) and all(isinstance(item, str) for item in items):
+            return items
+    return [text] if text else []
+
+
 def _unknown(key: str, where: str, known: list[str]) -> str:
     same_name = [other for other in known if other.rpartition(".")[2] == key.rpartition(".")[2]]
     close = same_name or difflib.get_close_matches(key, known, n=1)
@@ -124,5 +140,5 @@ def _explain(detail: ErrorDetails, given: Mapping[str, Given]) -> str:
         return "origin is not set: give --origin URL, STEADYCAST_ORIGIN, or origin in the settings file"
     source = given.get(path[0]) or given.get(".".join(path[:2]))
     problem = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    shown = "" if source is None or key == "admin_token" else f" (got {detail['input']!r})"
+    shown = "" if source is None or key.startswith(_SECRETS) else f" (got {detail['input']!r})"
     return f"{source.where + ': ' if source else ''}{key}: {problem}{shown}"

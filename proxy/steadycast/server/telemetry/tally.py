@@ -12,6 +12,9 @@ _log = logging.getLogger("steadycast")
 _LOG_PERIOD_S = 60
 _LOG_LINES = 100
 
+_NAMED_HEADERS = 24  # players choose the names, so later ones are counted as "other"
+_HEADER_CHARACTERS = 40
+
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 # Why a request was served with less steering than intended.
@@ -61,6 +64,14 @@ class Tally:
             Counter()
         )  # video sets shown to new viewers, by treatment, cause
         self.fallbacks: Counter[str] = Counter(dict.fromkeys(FALLBACK_CAUSES, 0))
+        # By what was stopped, caching or measuring, and the header that did it.
+        self.credential_stops: Counter[tuple[str, str]] = Counter(
+            {
+                (what, name): 0
+                for what in ("caching", "measuring")
+                for name in ("authorization", "cookie", "other")
+            }
+        )
         self.solve_s = Histogram(SECONDS)  # ticks that solved at least one group
         self.loop_lag_s = Histogram(SECONDS)
         self._said: set[str] = set()
@@ -69,6 +80,12 @@ class Tally:
     def fallback(self, cause: str, message: str, error: BaseException | None = None) -> None:
         self.fallbacks[cause] += 1
         self.say(logging.ERROR if error else logging.WARNING, f"{cause}: {message}", error)
+
+    def credentials_stop(self, what: str, headers: Sequence[str]) -> None:
+        stops = self.credential_stops
+        for name in headers:
+            key = what, name[:_HEADER_CHARACTERS]
+            stops[key if key in stops or len(stops) < _NAMED_HEADERS else (what, "other")] += 1
 
     def say(self, level: int, message: str, error: BaseException | None = None) -> None:
         """Logs a message that may hold users' text, and may recur."""

@@ -1,8 +1,11 @@
 """When two viewers watch the same thing: the names of titles and of ladders."""
 
 import hashlib
+from collections.abc import Callable
+from dataclasses import replace
 
-from steadycast.formats.presentation import MediaSet
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import MediaSet, Representation
 from steadycast.formats.urls import without_query
 
 SET_KEY_CHARACTERS = 8
@@ -20,6 +23,27 @@ def ladder_key(mpd_url: str, one: MediaSet, live: bool) -> str:
         media = segments and (segments.template or (None if live else segments.listed[:1]))
         urls += [rung.id, rung.bandwidth_bps, rung.init, rung.index, media]
     return _digest(one.key)[:SET_KEY_CHARACTERS] + _digest(repr(urls))[:24]
+
+
+def own_key(key: str, viewer_id: str, identity: str) -> str:
+    """For the ladder of one live viewer, whose URLs are signed anew at each refresh."""
+    return key[:SET_KEY_CHARACTERS] + _digest(viewer_id + identity)[: len(key) - SET_KEY_CHARACTERS]
+
+
+def without_tokens(one: MediaSet, plain: Callable[[str], str]) -> MediaSet:
+    """With `plain` applied to each URL that a ladder's key covers."""
+
+    def located(locator: Locator) -> Locator:
+        return locator._replace(url=plain(locator.url))
+
+    def rung_of(rung: Representation) -> Representation:
+        if segments := rung.segments:
+            listed = tuple(map(located, segments.listed[:1]))
+            segments = replace(segments, template=plain(segments.template), listed=listed)
+        init, index = (None if part is None else located(part) for part in (rung.init, rung.index))
+        return replace(rung, init=init, index=index, segments=segments)
+
+    return replace(one, representations=tuple(map(rung_of, one.representations)))
 
 
 def _digest(text: str) -> str:

@@ -17,7 +17,7 @@ from steadycast.server.origin.cache import Key
 from steadycast.server.origin.client import key_of
 from steadycast.server.titles.probe import Findings
 from steadycast.server.titles.segment_index import Title, locator_at, segments_of
-from steadycast.server.titles.tokens import with_players_query
+from steadycast.server.titles.tokens import with_players_tokens, with_query
 
 _REMEMBERED = 512  # remembered for one ladder; viewers of a popular title ask for the same ones
 NOT_PROBED = Verdict(Treatment.HINT, "unreachable", "its init segments did not arrive in time")
@@ -45,6 +45,7 @@ class AskedSegment:
     time_s: Fraction | None = None  # None for an init segment, and for a segment that the MPD does not have
     segment: int = -1
     is_init: bool = False
+    query: str = ""  # that the player added to a name which the proxy made up
     copies: dict[int, RungCopy | None] = field(default_factory=dict)
 
 
@@ -66,6 +67,9 @@ class Ladder:
         self.probing: asyncio.Task[None] | None = None
         self.probed_s = self.used_s = float("-inf")
         self.closed = False
+        self.identity = key  # the same for ladders that differ in nothing but their tokens
+        self.probed_as = 0  # the mark of the authority that it was last probed with
+        self.shelved_s = float("-inf")
         self.asked_before: dict[object, AskedSegment] = {}
 
     @property
@@ -144,11 +148,11 @@ class Ladder:
             locator = Locator(asked.url) if at == asked.rung else None
         elif (locator := locator_at(rung, asked.time_s)) and asked.url:
             own = segments_of(shown).locator(position_in(shown, asked.time_s)) or locator
-            url = asked.url if at == asked.rung else with_players_query(locator.url, own.url, asked.url)
-            locator = locator._replace(url=url)
+            url = asked.url if at == asked.rung else with_players_tokens(locator.url, own.url, asked.url)
+            locator = None if url is None else locator._replace(url=url)
         if locator is None or source is None or target is None:
             return None
-        locator = locator._replace(url=sendable(locator.url))
+        locator = locator._replace(url=sendable(with_query(locator.url, asked.query)))
         conversion = _conversion(source, target, shown.offset_s - rung.offset_s)
         name = rung.id if rung.id.isascii() and rung.id.isprintable() else sendable(rung.id)
         lines = f"Content-Type: video/mp4\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"

@@ -6,25 +6,27 @@ import hashlib
 import logging
 import time
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, ManifestError
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import MediaSet
 from steadycast.formats.treatment import Treatment, Verdict
-from steadycast.formats.urls import without_query
+from steadycast.formats.urls import sendable, without_query
 from steadycast.quality.background.catalog import Catalog
 from steadycast.quality.curves.table import MAX_TABLE_BYTES, table_url
-from steadycast.server.http.headers import Asker
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.settings import LimitSettings
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.identity import title_name
-from steadycast.server.titles.ladder import Ladder
+from steadycast.server.titles.identity import ladder_key, own_key, title_name, without_tokens
+from steadycast.server.titles.ladder import AskedSegment, Ladder
+from steadycast.server.titles.privacy import Access, Authority
 from steadycast.server.titles.probe import probe
 from steadycast.server.titles.segment_index import Title, segments_of
+from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.staleness import probe_is_due
 from steadycast.server.titles.versions import Document, Entry, read_document
 
@@ -36,6 +38,14 @@ _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
 _IDLE_S = 300.0
 _IDLE_WHEN_FULL_S = 30.0
+_SHELVE_EVERY_S = 60.0  # a live manifest changes all the time
+
+
+class Holder(NamedTuple):
+    """A viewer that is playing already, and the ladders that it is on."""
+
+    viewer_id: str = ""
+    ladders: Collection[Ladder] = ()
 
 
 class Library:
@@ -45,6 +55,7 @@ class Library:
         # The latest video sets that could not be steered at all, by MPD and set. For an MPD that could not
         # be read, the set is "".
         self.passed: dict[tuple[str, str], Verdict] = {}
+        self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
         self._limits = limits
         self._upstream = upstream
         self._catalog = catalog
@@ -79,6 +90,7 @@ class Library:
         return document
 
     def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
+        url = self._upstream.signatures.identity(url)
         self.passed.pop((url, set_key), None)
         self.passed[url, set_key] = verdict
         if len(self.passed) > _PASSED:
@@ -94,35 +106,88 @@ class Library:
         self,
         document: Document,
         entries: Iterable[Entry],
-        url: str,
-        asker: Asker,
-        private: bool,
+        authority: Authority,
         recheck: bool,
+        holder: Holder,
     ) -> dict[str, Ladder]:
         """The entries' ladders by key, as far as the limit allows, probed unless the origin is too slow."""
         now_s, ladders = time.monotonic(), {}
         for entry in entries:
-            if entry.key and (ladder := self._ladder(document, entry, now_s)):
+            if entry.key and (ladder := self._ladder(document, entry, holder, now_s)):
                 ladders[entry.key] = ladder
-                if ladder.probing is None and probe_is_due(ladder, now_s, recheck):
-                    ladder.probing = asyncio.create_task(self._probe(ladder, url, asker, private))
+                # What one viewer was refused, the next may be given.
+                another_try = bool(ladder.findings.trouble) and ladder.probed_as != authority.mark
+                if ladder.probing is None and (another_try or probe_is_due(ladder, now_s, recheck)):
+                    ladder.probing = asyncio.create_task(self._probe(ladder, authority))
+        await self._shelve(document, ladders.values(), now_s)
         if probing := [ladder.probing for ladder in ladders.values() if ladder.probing]:
             await asyncio.wait(probing, timeout=_PROBE_WAIT_S)
+        for ladder in ladders.values():
+            if ladder.title is not None:
+                self._lend(ladder.title, ladder.declared, authority, recheck)
         return ladders
 
-    def _ladder(self, document: Document, entry: Entry, now_s: float) -> Ladder | None:
+    def find(self, ladder: Ladder, url: str, first_byte: int) -> AskedSegment | None:
+        """The segment that a URL means, even if the token in its path is not the manifest's."""
+        if asked := ladder.find(url, first_byte):
+            return asked
+        models = (rung.init.url if rung.init else rung.base_url for rung in ladder.rungs)
+        for known in {self._upstream.signatures.as_in(url, model) for model in models} - {url}:
+            if asked := ladder.find(known, first_byte):
+                return replace(asked, url=url)
+        return None
+
+    async def shelved(self, key: str) -> Document | None:
+        """The manifest that a ladder was made from. Raises ManifestError."""
+        name, _, url = (await self.shelf.get(f"ladder {key}") or b"").decode(errors="replace").partition(" ")
+        data = await self.shelf.get(f"manifest {name}") if url else None
+        return await self.document(data, url) if data else None
+
+    async def _shelve(self, document: Document, ladders: Iterable[Ladder], now_s: float) -> None:
+        if due := [ladder for ladder in ladders if now_s - ladder.shelved_s > _SHELVE_EVERY_S]:
+            for ladder in due:
+                ladder.shelved_s = now_s
+            name = hashlib.sha256(document.data).hexdigest()
+            note = f"{name} {sendable(document.manifest.url)}".encode()
+            await self.shelf.put(
+                {f"manifest {name}": document.data} | {f"ladder {one.key}": note for one in due}
+            )
+
+    def _lend(self, title: Title, one: MediaSet, authority: Authority, new_viewer: bool) -> None:
+        """Measuring goes on with the latest authority that it may use, for the good of every viewer."""
+        access, stopped_by = authority.for_measuring(one)
+        if access is not None:
+            was_private, title.access = title.private, access
+            if was_private:
+                self._catalog.no_longer_private(title.curves)
+        title.not_cached_for = authority.not_cached_for(one, title.public)
+        title.not_measured_for = stopped_by if title.private else ()
+        if new_viewer:
+            self._tally.credentials_stop("measuring", title.not_measured_for)
+
+    def _identity(self, document: Document, entry: Entry) -> str:
+        plain, manifest = self._upstream.signatures.identity, document.manifest
+        return ladder_key(plain(manifest.url), without_tokens(entry.media_set, plain), manifest.live)
+
+    def _ladder(self, document: Document, entry: Entry, holder: Holder, now_s: float) -> Ladder | None:
         one, manifest = entry.media_set, document.manifest
+        held = [ladder for ladder in holder.ladders if ladder.declared.key == one.key]
+        if manifest.live and any(ladder.key != entry.key for ladder in held):
+            # Its URLs were signed anew. One ladder, its own, follows them from now on.
+            identity = self._identity(document, entry)
+            if any(ladder.identity == identity and ladder.key != entry.key for ladder in held):
+                entry = replace(entry, key=own_key(entry.key, holder.viewer_id, identity))
         if (ladder := self.ladders.get(entry.key)) is None:
-            if not self._has_room(name := title_name(manifest.url, one), now_s):
-                message = (
-                    f"{manifest.url} plays unsteered: {self._limits.titles} titles are open (limits.titles)"
-                )
+            url = self._upstream.signatures.identity(manifest.url)
+            if not self._has_room(name := title_name(url, one), now_s):
+                message = f"{url} plays unsteered: {self._limits.titles} titles are open (limits.titles)"
                 self._tally.fallback("title_limit", message)
                 return None
             self._watched.add(name)
             ladder = self.ladders[entry.key] = Ladder(
-                entry.key, manifest.url, document.format, one, entry.verdict, manifest.live, entry.slot
+                entry.key, url, document.format, one, entry.verdict, manifest.live, entry.slot
             )
+            ladder.identity = self._identity(document, entry)
         elif ladder.declared is not one:
             ladder.declared, ladder.declared_verdict = one, entry.verdict
             if ladder.live and all(rung.segments for rung in one.representations):
@@ -142,20 +207,24 @@ class Library:
             self.sweep(now_s, _IDLE_WHEN_FULL_S)
         return not full()
 
-    async def _probe(self, ladder: Ladder, url: str, asker: Asker, private: bool) -> None:
+    async def _probe(self, ladder: Ladder, authority: Authority) -> None:
+        access, ladder.probed_as = authority.for_viewer(ladder.declared), authority.mark
+
         async def read(locator: Locator) -> bytes:
-            return await self._upstream.read(locator, asker, MAX_HEADER_BOX_BYTES)
+            return await access.read(locator, MAX_HEADER_BOX_BYTES)
 
         try:
             async with self._probes:
                 declared = ladder.declared
                 findings = await probe(ladder.format, declared, ladder.declared_verdict, read)
+                await authority.check_public(access)
                 if findings.trouble:
                     self._tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
                     if ladder.findings.tracks:  # viewers are playing by the last findings
                         return
                 if findings.verdict.treatment is not Treatment.PASS:
-                    ladder.title = await self._title(ladder, findings.media_set, url, asker, private)
+                    ladder.title = await self._title(ladder, findings.media_set, authority, access)
+                    ladder.title.public = access.saw_public
                 else:
                     ladder.title = None
                 if ladder.live and ladder.declared is not declared and declared.representations[-1].segments:
@@ -166,26 +235,27 @@ class Library:
         finally:
             ladder.probed_s, ladder.probing = time.monotonic(), None
 
-    async def _title(self, ladder: Ladder, one: MediaSet, url: str, asker: Asker, private: bool) -> Title:
-        title = Title(url, one, ladder.live, private, self._upstream)
+    async def _title(self, ladder: Ladder, one: MediaSet, authority: Authority, access: Access) -> Title:
+        title = Title(authority.mpd_url, one, ladder.live, self._upstream.signatures)
+        title.access = authority.for_measuring(one).access
         segments = segments_of(one.representations[-1])
         extent = None if ladder.live else (segments.count, segments.timeline.runs[-1])
-        key = title.key, title.media_url, title.rungs, private, extent
+        key = title.key, title.media_url, title.rungs, extent
         if key in self.titles:
             return self.titles[key]
         if key not in self._opening:
-            self._opening[key] = asyncio.create_task(self._open_title(key, title, url, asker))
+            self._opening[key] = asyncio.create_task(self._open_title(key, title, authority.mpd_url, access))
         return await self._opening[key]
 
-    async def _open_title(self, key: Hashable, title: Title, url: str, asker: Asker) -> Title:
+    async def _open_title(self, key: Hashable, title: Title, url: str, access: Access) -> Title:
         try:
             table = None
             try:
                 async with asyncio.timeout(_TABLE_WAIT_S):
-                    table = await self._upstream.read(Locator(table_url(url)), asker, MAX_TABLE_BYTES)
+                    table = await self._upstream.read(Locator(table_url(url)), access.asker, MAX_TABLE_BYTES)
             except (OriginError, TimeoutError) as error:
                 why = str(error) or "the origin was too slow"
-                self._tally.say(logging.DEBUG, f"{without_query(url)} has no quality table beside it: {why}")
+                self._tally.say(logging.DEBUG, f"{title.key} has no quality table beside it: {why}")
             title.curves = await self._catalog.open(title, table)
             self.titles[key] = title
             return title

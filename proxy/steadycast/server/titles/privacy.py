@@ -1,8 +1,126 @@
-"""Whether a title is one viewer's own business, and so is not measured."""
+"""A viewer's authority at the origin: how the proxy uses it for that viewer, and what measuring may use."""
 
-from steadycast.server.http.headers import Asker
-from steadycast.server.origin.shared_response import SharedResponse
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import MediaSet
+from steadycast.formats.urls import split
+from steadycast.server.http.credentials import cookie_pairs
+from steadycast.server.http.headers import Asker, nobody
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.shared_response import OriginError, SharedResponse
+from steadycast.server.titles.tokens import with_query
+
+_REFUSALS = (400, 401, 403, 410)
+_COOKIE_PATH = re.compile(r";\s*path\s*=\s*(/[^;\s]*)", re.IGNORECASE)
 
 
-def is_private(asker: Asker, answer: SharedResponse) -> bool:
-    return asker.has_credentials and not answer.freshness.public
+@dataclass
+class Access:
+    """Fetches a set's files as one party would."""
+
+    upstream: OriginClient
+    asker: Asker
+    query: str = ""  # that the MPD tells players to add
+    spare_queries: tuple[str, ...] = ()  # that a page's own code may be adding: tried after a refusal
+    called_public: str = ""  # a URL that the origin let be shared, though it was fetched with credentials
+    saw_public: bool = False
+    _renewed: str = field(default="", init=False)
+
+    async def read(self, locator: Locator, most_bytes: int) -> bytes:
+        url = with_query(locator.url, self.query, replacing=False)
+        tries = {with_query(url, query): query for query in (self._renewed, *self.spare_queries)}
+        while True:
+            query = tries.pop(url := next(iter(tries)))
+            try:
+                with await self.upstream.open(locator._replace(url=url), self.asker) as reader:
+                    self._renewed = query
+                    self.saw_public = reader.answer.freshness.public
+                    if reader.answer.freshness.credentialed:
+                        self.called_public = reader.answer.url
+                    return await reader.read_all(most_bytes)
+            except OriginError as error:
+                if error.status not in _REFUSALS or not tries:
+                    raise
+
+
+class Measuring(NamedTuple):
+    """How a title can be fetched in the background, or the viewer's headers without which it cannot."""
+
+    access: Access | None
+    stopped_by: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Authority:
+    """All that a player has once it has the MPD."""
+
+    upstream: OriginClient
+    asker: Asker
+    mpd_url: str  # with its query
+    set_cookies: tuple[str, ...] = ()
+    public: bool = False
+    asked_query: str = ""  # of the request for a segment, where that is why the MPD is read
+
+    @classmethod
+    def given(cls, upstream: OriginClient, asker: Asker, mpd: SharedResponse, asked_query: str = "") -> Self:
+        cookies = tuple(mpd.headers.getall("Set-Cookie")) if upstream.cookies(mpd) else ()
+        return cls(upstream, asker, mpd.url, cookies, mpd.freshness.public, asked_query)
+
+    @property
+    def mark(self) -> int:
+        """Differs between viewers whom the origin might treat differently."""
+        values = (self.asker.headers.get(name) for name in self.asker.credentials)
+        return hash((self.mpd_url, self.set_cookies, self.asked_query, *values))
+
+    def for_viewer(self, one: MediaSet) -> Access:
+        return self._access(one, self.asker)
+
+    def for_measuring(self, one: MediaSet) -> Measuring:
+        """A viewer's own headers are never lent. What the origin gave out with the MPD is."""
+        asker, stopped_by = self.asker, self.asker.credentials
+        if asker.harmless.cookies(asker.headers.getall("Cookie", ()), also=self._cookies(one)):
+            stopped_by = tuple(name for name in stopped_by if name != "cookie")
+        operator = self.upstream.operator
+        if stopped_by and not operator and (not self.public or self.upstream.guards_public):
+            return Measuring(None, stopped_by)
+        return Measuring(self._access(one, operator or nobody(), confidential=True))
+
+    def not_cached_for(self, one: MediaSet, media_is_public: bool) -> tuple[str, ...]:
+        """The headers for whose sake this viewer's segments are fetched for it alone."""
+        shared = media_is_public and not self.upstream.guards_public
+        return () if shared else self.for_viewer(one).asker.credentials
+
+    async def check_public(self, access: Access) -> None:
+        """Finds out whether what the origin called public is really open to all."""
+        mpd_url = self.mpd_url if self.public and self.asker.credentials else ""
+        for url in filter(None, (access.called_public, mpd_url)):
+            await self.upstream.check_public(url)
+
+    def _access(self, one: MediaSet, asker: Asker, confidential: bool = False) -> Access:
+        if cookies := self._cookies(one):
+            held = cookie_pairs(asker.headers.getall("Cookie", ()))
+            others = [pair for pair in held if pair.partition("=")[0] not in cookies]
+            headers = CIMultiDict(asker.headers)
+            headers["Cookie"] = "; ".join([*others, *cookies.values()])
+            asker = Asker(
+                CIMultiDictProxy(headers), asker.address, asker.scheme, asker.trusted, asker.harmless
+            )
+            asker.confidential = confidential
+        mpd_query = self.mpd_url.partition("?")[2]
+        query = "&".join(filter(None, (rule.query(mpd_query) for rule in one.query_rules)))
+        return Access(self.upstream, asker, query, tuple(filter(None, (self.asked_query, mpd_query))))
+
+    def _cookies(self, one: MediaSet) -> dict[str, str]:
+        """By name, those that came with the MPD and whose path covers the set's media."""
+        top, found = one.representations[-1], {}
+        path = split(top.init.url if top.init else top.base_url)[2]
+        for line in self.set_cookies:
+            pair, scope = line.partition(";")[0].strip(), _COOKIE_PATH.search(line)
+            if not scope or path.startswith(scope[1]):
+                found[pair.partition("=")[0]] = pair
+        return found

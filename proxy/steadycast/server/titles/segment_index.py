@@ -6,12 +6,11 @@ from steadycast.errors import SteadycastError
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES
 from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
-from steadycast.formats.urls import without_query
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.knowledge import TitleCurves
-from steadycast.server.http.headers import nobody
-from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.signatures import Signatures
 from steadycast.server.titles.identity import title_name
+from steadycast.server.titles.privacy import Access
 
 _MAX_MEASURED_BYTES = 2**27  # ten seconds at 100 Mbit/s
 
@@ -30,28 +29,35 @@ class Title:
 
     curves: TitleCurves
 
-    def __init__(
-        self, mpd_url: str, one: MediaSet, live: bool, private: bool, upstream: OriginClient
-    ) -> None:
-        self.mpd_url = mpd_url  # with its query, which may hold a signature
-        self.key = title_name(without_query(mpd_url), one)
+    def __init__(self, mpd_url: str, one: MediaSet, live: bool, signatures: Signatures) -> None:
+        self.mpd_url = signatures.less_ignored(mpd_url)  # with its query, which may hold a signature
+        self.key = title_name(signatures.identity(mpd_url), one)
         self.period = one.period_id
         self.rungs = tuple(
             Rung(rung.id, rung.bandwidth_bps, rung.width, rung.height, rung.codecs)
             for rung in one.representations
         )
         self.encrypted = one.encrypted
-        self.private = private
-        self._upstream = upstream
+        self.access: Access | None = None  # for measuring
+        self.public = False  # the origin marks its init segments so
+        # The headers that are to blame: the latest viewer's, and those of every viewer so far.
+        self.not_cached_for: tuple[str, ...] = ()
+        self.not_measured_for: tuple[str, ...] = ()
         self._set = one
         top = segments_of(self._top)
-        self.media_url = without_query(top.template or (self._top.init or Locator(self._top.base_url)).url)
+        self.media_url = signatures.identity(
+            top.template or (self._top.init or Locator(self._top.base_url)).url
+        )
         self.segment_count = None if live else top.count
         self._first = 0  # the index of the top rung's first listed segment
         if live:
             by_time = round(start_s(self._top, 0) / Fraction(top.timeline.duration_s(0)))
             self._first = top.start_number if top.by_number else max(by_time, 0)
         self._live = live
+
+    @property
+    def private(self) -> bool:
+        return self.access is None
 
     @property
     def _top(self) -> Representation:
@@ -84,7 +90,9 @@ class Title:
         init, media = self._set.representations[rung].init, self._locator(segment, rung)
         if media is None:
             raise SteadycastError("the MPD does not list that segment")
+        if (access := self.access) is None:
+            raise SteadycastError("it needs a viewer's credentials")
         return (
-            await self._upstream.read(init, nobody(), MAX_HEADER_BOX_BYTES) if init else b"",
-            await self._upstream.read(media, nobody(), _MAX_MEASURED_BYTES),
+            await access.read(init, MAX_HEADER_BOX_BYTES) if init else b"",
+            await access.read(media, _MAX_MEASURED_BYTES),
         )

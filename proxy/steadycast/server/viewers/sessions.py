@@ -1,18 +1,26 @@
 """What the proxy remembers of each viewer between requests. All of it can be rebuilt from the ticket."""
 
-from collections.abc import Hashable
+import zlib
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from steadycast.formats.urls import sendable
+from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
+from steadycast.server.titles.library import Holder
 from steadycast.server.viewers.cadence import Cadence
 from steadycast.server.viewers.pacing import Pacer
-from steadycast.server.viewers.tickets import MediaPath, Ticket
+from steadycast.server.viewers.returning import Fingerprint
+from steadycast.server.viewers.tickets import MediaPath, Role, Ticket
 
 _RETRY_SEGMENTS = 2  # a repeat of one of the last so many is a retry; an older one is a seek back
 _REMEMBERED_SEGMENTS = 16  # for Range requests
 _REMEMBERED_ANSWERS = 16  # of video, audio and text together
+_ALIKE = 64  # players at one address that only their tokens tell apart
+_DUE = 0.8  # of the MPD's update period
+_DEEPEST = 32  # folders
 _AVOID_S = 20.0
 
 
@@ -73,8 +81,37 @@ class Session:
     reloaded_s: float = float("-inf")
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
-    fingerprint: Hashable = None  # knows it again if it asks for the original URL; None once it does not
+    fingerprint: Fingerprint | None = None  # None once it has heeded Location
+    refreshed_at: Place | None = None
     refreshed_s: float = 0.0
+
+    @property
+    def holder(self) -> Holder:
+        shown = (one.ladder for one in self.treatments.values() if one.ladder)
+        return Holder(self.ticket.viewer_id, {*shown, *(one.ladder for one in self.bindings.values())})
+
+    def follow(self, ladders: Iterable[Ladder]) -> None:
+        """Moves to the ladders that have the latest tokens for those that it is on, under either name."""
+        for ladder in ladders:
+            for role, binding in list(self.bindings.items()):
+                old = binding.ladder
+                if old is not ladder and old.identity == ladder.identity and ladder.title is old.title:
+                    binding.ladder = ladder
+                    self.bindings.setdefault(role[0] + ladder.key, binding)
+
+    def mpd_places(self, path: MediaPath) -> list[Place]:
+        """Where its MPD may be. What a short ticket left out is taken from the URL of a segment."""
+        mpd, checksum = self.ticket.mpd, self.ticket.mpd_checksum
+        if self.refreshed_at or checksum is None:
+            return [self.refreshed_at or mpd]
+        if path.role[0] == Role.FILES:  # nothing in such a URL would show that a guess named another video
+            return []
+        own, _, query = sendable(path.rest).partition("?")
+        folders = own.split("/", _DEEPEST)[:-1]
+        guesses = ("/".join(folders[:depth]) + mpd.target for depth in range(len(folders) + 1))
+        found = next((one for one in guesses if zlib.crc32(one.encode()) == checksum), None)
+        targets = [] if found is None else [f"{found}?{query}", found] if query else [found]
+        return [Place(mpd.origin, target) for target in targets]
 
     def note(self, path: MediaPath, answer: Answer) -> None:
         answers = self.answers
@@ -90,7 +127,7 @@ class Sessions:
         self._idle_s = 1.5 * idle_s  # a session's label must outlast the controller's viewer
         self.by_ticket: dict[str, Session] = {}
         self.by_id: dict[str, Session] = {}
-        self.by_fingerprint: dict[Hashable, Session] = {}
+        self.by_fingerprint: dict[Hashable, list[Session]] = {}  # by its lasting part
 
     def __len__(self) -> int:
         return len(self.by_ticket)
@@ -109,12 +146,29 @@ class Sessions:
         """`viewer_id` is the controller's, which has a suffix for a player's second stream."""
         return self.by_id.get(viewer_id.partition(".")[0])
 
-    def set_fingerprint(self, session: Session, fingerprint: Hashable) -> None:
-        if self.by_fingerprint.get(session.fingerprint) is session:
-            del self.by_fingerprint[session.fingerprint]
+    def set_fingerprint(self, session: Session, fingerprint: Fingerprint | None) -> None:
+        if (old := session.fingerprint) and session in (alike := self.by_fingerprint.get(old.lasting, [])):
+            alike.remove(session)
+            if not alike:
+                del self.by_fingerprint[old.lasting]
         session.fingerprint = fingerprint
         if fingerprint is not None and session.steered:
-            self.by_fingerprint[fingerprint] = session
+            alike = self.by_fingerprint.setdefault(fingerprint.lasting, [])
+            alike[:] = [*alike[1 - _ALIKE :], session]
+
+    def returning(self, fingerprint: Fingerprint, update_period_s: float, now_s: float) -> Session | None:
+        """The viewer that this is a refresh by, if its player ignores Location."""
+        alike = [
+            (one, one.fingerprint)
+            for one in self.by_fingerprint.get(fingerprint.lasting, ())
+            if one.fingerprint
+        ]
+        same = [(one, earlier) for one, earlier in alike if earlier.tokens == fingerprint.tokens]
+        for session, earlier in same[-1:] or alike:
+            is_due = now_s - session.refreshed_s >= _DUE * update_period_s
+            if (same or update_period_s) and fingerprint.continues(earlier, is_due):
+                return session
+        return None
 
     def sweep(self, now_s: float) -> None:
         oldest_s = now_s - self._idle_s

@@ -2,7 +2,8 @@
 
     /_steadycast/TICKET/ROLE/ORIGIN/path?query
 
-The ticket holds all that is needed to carry on after a restart, or on another instance. It grants nothing:
+The ticket holds all that is needed to carry on after a restart, or on another instance; for one that
+would be too long, see `short_tickets`. It grants nothing:
 whoever forges one gets what asking for that MPD would have given. ROLE is a letter from `Role`, followed for
 a steered set by its ladder's key. ORIGIN is a place in the list of origins. Under `Role.FILES` a rung's place
 stands there instead, and the path is a name that the proxy made up.
@@ -115,6 +116,8 @@ class Ticket:
     group: str  # only where groups are named by URL
     label: str
     offer: Offer = Offer.SINGLE  # a live player must go on seeing the Representations that it saw at first
+    # Where only the end of the MPD's path is known, and not its query: a checksum of the whole path.
+    mpd_checksum: int | None = None
 
     @classmethod
     def issue(cls, mpd: Place, treatment: Treatment, wishes: Wishes, offer: Offer) -> Self:

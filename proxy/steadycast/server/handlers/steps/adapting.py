@@ -14,6 +14,7 @@ from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder, RungCopy
+from steadycast.server.titles.tokens import with_query
 
 # A segment that arrives within this time is checked whole before any of it is sent, so that a bad one can
 # still give way to another rung. A slower one is streamed.
@@ -54,7 +55,9 @@ class Adapter:
     ) -> tuple[bytes, SharedResponse] | Failure:
         locator = Locator(sendable(asked.url)) if asked.url else ladder.rungs[asked.rung].init
         assert locator, "a switched set has init segments"
-        with await self._upstream.open(locator, responder.asker) as reader:
+        with await self._upstream.open(
+            locator._replace(url=with_query(locator.url, asked.query)), responder.asker
+        ) as reader:
             data = await reader.read_all(MAX_HEADER_BOX_BYTES)
         try:
             return ladder.shown_init(data, asked.rung), reader.answer

@@ -36,7 +36,7 @@ class Finder:
         """None if the request cannot be steered."""
         binding = session.bindings.get(path.role)
         if binding is None or binding.ladder.closed:
-            binding = await self._bind(responder, session, path.role)
+            binding = await self._bind(responder, session, path)
             if binding is None:
                 return None
         ladder, kind = binding.ladder, path.role[0]
@@ -64,10 +64,11 @@ class Finder:
             return binding, AskedSegment((binding.allowed or offered)[-1], url)
         return binding, AskedSegment(_likeliest(binding, offered, url), url)
 
-    async def _bind(self, responder: Responder, session: Session, role: str) -> Binding | None:
+    async def _bind(self, responder: Responder, session: Session, path: MediaPath) -> Binding | None:
+        role = path.role
         ladder = self._library.ladders.get(role[1:])
         if ladder is None or ladder.probing or ladder.findings.trouble:
-            ladder = await self._reloader.reload(session.ticket.mpd, responder.asker, role[1:]) or ladder
+            ladder = await self._reload(responder, session, path, role[1:]) or ladder
         if ladder is None:
             return None
         binding = Binding(ladder, session.ticket.viewer_id + (f".{ladder.slot}" if ladder.slot else ""))
@@ -82,12 +83,18 @@ class Finder:
     ) -> AskedSegment | None:
         url = self._url(path)
         first_byte = 0 if path.role[0] == Role.SWITCH else ranges.first_byte(responder.asker.range)
-        asked = ladder.find(url, first_byte)
+        asked = self._library.find(ladder, url, first_byte)
         if asked is None and ladder.live and responder.began_s - session.reloaded_s > _RELOAD_EVERY_S:
             session.reloaded_s = responder.began_s
-            await self._reloader.reload(session.ticket.mpd, responder.asker, ladder.key)
-            asked = ladder.find(url, first_byte)
+            await self._reload(responder, session, path, ladder.key)
+            asked = self._library.find(ladder, url, first_byte)
         return asked
+
+    async def _reload(
+        self, responder: Responder, session: Session, path: MediaPath, key: str
+    ) -> Ladder | None:
+        places, query = session.mpd_places(path), path.rest.partition("?")[2]
+        return await self._reloader.reload(places, responder.asker, key, session.holder, query)
 
     def _url(self, path: MediaPath) -> str:
         return self._origins.url(self._origins.numbered(path.number, path.rest))
@@ -99,6 +106,7 @@ def _by_name(ladder: Ladder, path: MediaPath) -> AskedSegment:
     if name and path.number in map(str, range(len(ladder.rungs))):
         shown = int(path.number)
         if asked := ladder.find_time(shown, int(name[1])) if name[1] else AskedSegment(shown, is_init=True):
+            asked.query = path.rest.partition("?")[2]
             return asked
     raise RefusedError(404, "there is no such segment")
 

@@ -9,6 +9,7 @@ from steadycast.server.handlers.steps.choosing import Choice
 from steadycast.server.handlers.steps.resumes import range_to_send
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
+from steadycast.server.http.headers import OF_THE_BODY, returned
 from steadycast.server.http.responder import Responder, cut
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
@@ -76,5 +77,8 @@ class Sender:
                 raise OriginError(str(error)) from None
 
     def _origin_lines(self, responder: Responder, answer: SharedResponse) -> str:
+        if (lines := answer.derived.get("switched lines")) is None:
+            lines = returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(answer)
+            answer.derived["switched lines"] = lines
         cors = self._cors.response(responder.headers, answer.headers)
-        return cors if answer.kept else cors + self._upstream.cookies(answer)
+        return f"{lines}{responder.asker.own_lines(answer)}{cors}"

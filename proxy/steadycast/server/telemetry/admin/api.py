@@ -96,7 +96,9 @@ class Api:
     async def _titles(self, request: web.Request) -> web.Response:
         library = self._proxy.library
         passed = (PassedSet(*key, verdict) for key, verdict in library.passed.items())
-        sets: list[Ladder | PassedSet] = [*library.ladders.values(), *passed]
+        # Viewers whose URLs are signed for them alone each have a ladder.
+        films = {one.title or one.identity: one for one in list(library.ladders.values())}
+        sets: list[Ladder | PassedSet] = [*films.values(), *passed]
         total, page = await Listing.read(request.query, ()).select(
             self._turns, sets, documents.mpd_of, lambda one, name: None, lambda one: one
         )

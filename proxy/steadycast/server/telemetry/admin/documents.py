@@ -8,6 +8,7 @@ from steadycast.control import Decision, ViewerView
 from steadycast.formats.treatment import Verdict
 from steadycast.quality.curves.curve import Rung, Source
 from steadycast.server.app import Proxy
+from steadycast.server.origin.allowed import Place
 from steadycast.server.telemetry.metrics.census import FIGURES, Crowd, GroupCensus, PolicyCensus, state_of
 from steadycast.server.telemetry.metrics.counts import PolicyCounts
 from steadycast.server.titles.ladder import Ladder
@@ -52,13 +53,21 @@ def viewer_json(proxy: Proxy, viewer: ViewerView, policy: str) -> Json:
     return {
         **_fields(viewer, _VIEWER_FIELDS),
         "label": label_of(proxy, viewer.id),
-        "mpd": session.ticket.mpd.target.partition("?")[0] if session else "",  # a query may be a secret
+        "mpd": _path_of(proxy, session.ticket.mpd) if session else "",
         "policy": policy,
         "state": state_of(viewer),
         "rungs": len(rungs),
         **representation(viewer.rung),
         "decision": decision and {**_fields(decision, _DECISION_FIELDS), **representation(decision.rung)},
     }
+
+
+def _path_of(proxy: Proxy, mpd: Place) -> str:
+    """Without its tokens, which are secrets."""
+    origins = proxy.upstream.origins
+    if mpd.origin >= len(origins.urls):
+        return ""
+    return proxy.upstream.signatures.identity(origins.url(mpd)).removeprefix(origins.urls[mpd.origin])
 
 
 def _rung_json(rung: Rung) -> Json:
@@ -100,6 +109,11 @@ def totals_json(proxy: Proxy) -> Json:
         "cache_lookups": dict(tally.cache_lookups),
         "origin_requests": dict(tally.origin_requests),
         "fallbacks": dict(tally.fallbacks),
+        "credential_stops": [
+            {"stops": what, "header": header, "count": count}
+            for (what, header), count in tally.credential_stops.items()
+            if count
+        ],
         "measured_segments": proxy.catalog.stats.segments_measured,
         "ticks": sum(tally.loop_lag_s.counts),
         "loop_lag_s": tally.loop_lag_s.total,
@@ -129,5 +143,7 @@ def title_json(proxy: Proxy, one: Ladder | PassedSet) -> Json:
         "cause": verdict.cause,
         "reason": verdict.reason,
         "rungs": [_rung_json(rung) for rung in title.rungs] if title else [],
+        "not_cached_for": list(title.not_cached_for) if title else [],
+        "not_measured_for": list(title.not_measured_for) if title else [],
         "curves": title.curves.segments_by_source() if title else dict.fromkeys(Source, 0),
     }

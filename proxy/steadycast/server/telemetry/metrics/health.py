@@ -84,6 +84,12 @@ def origin_families(proxy: Proxy) -> Iterator[Metric]:
         _from_zero(_LOOKUPS, tally.cache_lookups),
         ("result",),
     )
+    yield counter(
+        "credential_stops",
+        "Responses not shared, and video sets not measured, for a header that may be a credential.",
+        tally.credential_stops,
+        ("stops", "header"),
+    )
     yield gauge("cache_size_bytes", "Memory that origin responses take.", cache.used_bytes)
     yield gauge("cache_limit_bytes", "The setting cache.size_mb.", cache.limit_bytes)
     yield gauge("cache_entries", "URLs and ranges in the cache.", len(cache))

@@ -39,13 +39,17 @@ function curves(counts) {
     html("span", { class: "faint" }, found.map((source) => `${share(source)} ${source}`).join(", ")));
 }
 
+const stopped = (what, headers) =>
+  headers.length ? html("div", { class: "poor", title: "If it grants nothing, name it in credentials.harmless_headers or harmless_cookies" },
+    `${what}, because of the header ${headers.join(", ")}`) : null;
+
 export function titleRow(title, origin) {
   const top = title.rungs.at(-1);
   const path = title.mpd.startsWith(`${origin}/`) ? title.mpd.slice(origin.length) : title.mpd;
   return html("tr", {},
     html("td", {}, beside(name(path), title.set && html("small", { title: "Period and adaptation set" }, title.set), title.live && badge("live", "accent"))),
     html("td", {}, badge(title.treatment, TREATMENT_TONES[title.treatment])),
-    html("td", { class: "prose" }, title.reason),
+    html("td", { class: "prose" }, title.reason, stopped("Not cached", title.not_cached_for), stopped("Not measured", title.not_measured_for)),
     html("td", {}, top && `${counted(title.rungs.length, "rung")}, to ${top.height ? `${top.height}p at ` : ""}${rate(top.bitrate_bps)}`),
     html("td", {}, curves(title.curves)));
 }

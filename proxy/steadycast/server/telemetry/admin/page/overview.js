@@ -49,10 +49,14 @@ function healthFacts(now, before) {
   const lately = `Over the last ${age(span_s)}`;
   const errors = of("origin_requests", ["5xx", "timeout", "unreachable", "broken"]);
   const causes = Object.keys(now.totals.fallbacks).filter((cause) => of("fallbacks", [cause]));
+  const stops = now.totals.credential_stops.filter(({ stops, header }) =>
+    grown((totals) => totals.credential_stops.find((one) => one.stops === stops && one.header === header)?.count ?? 0));
+  const stoppers = (what) => stops.filter((one) => one.stops === what).map((one) => one.header).join(", ");
   const lag_s = grown((totals) => totals.loop_lag_s) / grown((totals) => totals.ticks);
   return [
     fact("Sending", rate((8 * grown((totals) => totals.sent_bytes)) / span_s), lately),
     fact("Cache hits", percent(of("cache_lookups", ["hit", "joined"]) / of("cache_lookups")), lately),
+    ...["caching", "measuring"].filter(stoppers).map((what) => fact(`Credentials stop ${what}`, stoppers(what), lately, "poor")),
     fact("Origin errors", count(errors), lately, errors ? "bad" : null),
     fact("Fallbacks", count(of("fallbacks")) + (causes.length ? ` (${causes.join(", ")})` : ""), lately, causes.length ? "poor" : null),
     fact("Loop lag", `${points(1000 * lag_s)} ms`, `${lately}, on average`, tone(lag_s, 0.02, 0.05)),
