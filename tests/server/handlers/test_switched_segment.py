@@ -246,10 +246,13 @@ async def test_urls_outlive_the_proxy_that_gave_them_out(rig):
         assert (session.ticket.label, session.ticket.caps.max_height) == ("tv", 360)
 
 
-async def test_urls_still_play_after_a_restart_when_the_mpd_is_gone(rig):
+async def test_urls_still_play_after_a_restart_when_the_mpd_is_gone(rig, tmp_path):
     url = await rig.join()
     del rig.origin.files["manifest.mpd"]
     async with rigged(origin=rig.origin) as other:
+        reply = await other.get(url(4).replace(rig.server.url, other.server.url))
+        assert reply.body == switched(rig.origin.files, reply.rung, 4)
+    async with rigged(origin=rig.origin, measure={"enabled": False, "store_dir": tmp_path}) as other:
         reply = await other.get(url(4).replace(rig.server.url, other.server.url))
         assert reply.body == rig.origin.files["seg-2-4.m4s"]
         assert other.tally.fallbacks["unknown_segment"] == 1

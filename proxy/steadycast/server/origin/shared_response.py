@@ -71,6 +71,7 @@ class SharedResponse:
         self.chunks: list[bytes] = []
         self.size_bytes = 0  # so far
         self.complete = False
+        self.bodiless_lines = ""  # the headers that go with a rewritten body, once worked out
         self.derived: dict[Hashable, Any] = {}  # what was worked out from it, by name if from its headers
         # A body that ends when the connection does cannot be told from one that was cut short.
         framed = self.length is not None or "chunked" in self.headers.get("Transfer-Encoding", "").lower()
@@ -90,7 +91,7 @@ class SharedResponse:
 
     def renew(self, headers: Headers) -> None:
         """Takes the headers as a 304 has left them, and drops what was made of the old ones."""
-        self.headers = headers
+        self.headers, self.bodiless_lines = headers, ""
         self.derived = {key: value for key, value in self.derived.items() if not isinstance(key, str)}
 
     def reader(self) -> "BodyReader":

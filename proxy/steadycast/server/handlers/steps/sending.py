@@ -77,8 +77,9 @@ class Sender:
                 raise OriginError(str(error)) from None
 
     def _origin_lines(self, responder: Responder, answer: SharedResponse) -> str:
-        if (lines := answer.derived.get("switched lines")) is None:
-            lines = returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(answer)
-            answer.derived["switched lines"] = lines
+        if not (lines := answer.bodiless_lines):
+            lines = answer.bodiless_lines = returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(
+                answer
+            )
         cors = self._cors.response(responder.headers, answer.headers)
         return f"{lines}{responder.asker.own_lines(answer)}{cors}"
