@@ -85,6 +85,7 @@ class Manifest:
     live: bool
     update_period_s: float  # 0 if it is never refreshed
     sets: tuple[MediaSet, ...]  # of all periods, in the document's order
+    epoch: str = ""  # when live, what its times count from; another one means that the encoder restarted
 
 
 def timeline_of(rung: Representation) -> Timeline:

@@ -7,6 +7,7 @@ from steadycast.server.handlers.hinted_segment import HintedSegmentHandler
 from steadycast.server.handlers.manifest import ManifestHandler
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.finding import SWITCHED_ROLES, Finder
+from steadycast.server.handlers.steps.following import Follower
 from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
@@ -46,9 +47,9 @@ class Dispatcher:
         self._manifests = ManifestHandler(
             settings, upstream, library, sessions, audience, passthrough, cors, tally
         )
-        finder = Finder(origins, library, Reloader(upstream, library, tally), tally)
+        finder = Follower(Finder(origins, library, Reloader(upstream, library, tally), tally), origins)
         self._switched = SwitchedSegmentHandler(
-            finder, passthrough, upstream, steering, cors, tally, settings.steer.save_data_height
+            finder, library, passthrough, upstream, steering, cors, tally, settings.steer.save_data_height
         )
         self._hinted = HintedSegmentHandler(finder, passthrough, steering, tally)
 

@@ -57,7 +57,8 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
             named = MediaSet(at, set_at, period_id, set_id, _kind(element), fixed_addressing=fixed)
             sets.append(reader.read(element, named))
     update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
-    return Manifest(url, live, float(update_period_s or 0), tuple(sets))
+    epoch = root.get("availabilityStartTime", "") if live else ""
+    return Manifest(url, live, float(update_period_s or 0), tuple(sets), epoch)
 
 
 def base_of(element: Element, inherited: str, reachable: Reachable) -> str:

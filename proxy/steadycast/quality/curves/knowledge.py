@@ -111,7 +111,7 @@ class TitleCurves:
         for segment, observation in observations:
             if self.has(segment) and not self._in_table(segment):
                 if cause := self.conflict(segment, observation.size_bytes):
-                    self._content_changed(cause)
+                    self.content_changed(cause)
                     return
                 self._keep(segment, observation)
         self._refit()
@@ -119,7 +119,7 @@ class TitleCurves:
     def observe(self, segment: int, observation: Observation, *, gradually: bool = False) -> None:
         """Takes a fresh measurement. If `gradually`, the other curves that it moves wait for `refresh`."""
         if cause := self.conflict(segment, observation.size_bytes):
-            self._content_changed(cause)
+            self.content_changed(cause)
         if observation.effort < self.effort(segment) or self._in_table(segment):
             return
         self._keep(segment, observation)
@@ -155,7 +155,7 @@ class TitleCurves:
                 return f"{where} has two sizes, {known:.0f} and {other:.0f} bytes"
         return None
 
-    def _content_changed(self, cause: str) -> None:
+    def content_changed(self, cause: str) -> None:
         self._reset()
         if self._on_change is not None:
             self._on_change(cause)
@@ -171,7 +171,7 @@ class TitleCurves:
         before = (known[rung] if known else None) or self._table_size(segment, rung)
         if before and not same_size(before, size_bytes):
             where = f"segment {segment} of Representation {self.rungs[rung].id!r}"
-            self._content_changed(f"{where} had {before:.0f} bytes and now has {size_bytes}")
+            self.content_changed(f"{where} had {before:.0f} bytes and now has {size_bytes}")
             known = before = None
         if known is None:
             known = [None] * len(self.rungs)

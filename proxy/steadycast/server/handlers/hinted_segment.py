@@ -5,7 +5,7 @@ import time
 from steadycast.control import Decision, Mode
 from steadycast.formats.cmcd import cmsd_dynamic
 from steadycast.server.handlers.passthrough import Extras, OnBody, PassthroughHandler
-from steadycast.server.handlers.steps.finding import Finder
+from steadycast.server.handlers.steps.following import Follower
 from steadycast.server.http.responder import Responder
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
@@ -16,7 +16,7 @@ from steadycast.server.viewers.tickets import MediaPath, Role
 
 class HintedSegmentHandler:
     def __init__(
-        self, finder: Finder, passthrough: PassthroughHandler, steering: Steering, tally: Tally
+        self, finder: Follower, passthrough: PassthroughHandler, steering: Steering, tally: Tally
     ) -> None:
         self._finder = finder
         self._passthrough = passthrough

@@ -7,7 +7,7 @@ from steadycast.server.handlers.steps.adapting import Adapted, Adapter, Failure
 from steadycast.server.handlers.steps.choosing import Choice, Chooser
 from steadycast.server.handlers.steps.continuing import Continuer, note_init
 from steadycast.server.handlers.steps.fallbacks import Fallbacks
-from steadycast.server.handlers.steps.finding import Finder
+from steadycast.server.handlers.steps.following import Follower, hold_init
 from steadycast.server.handlers.steps.resumes import is_partial
 from steadycast.server.handlers.steps.sending import Sender
 from steadycast.server.http.cors import Cors
@@ -15,6 +15,9 @@ from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
+from steadycast.server.titles.library import Library
+from steadycast.server.titles.privacy import Authority
+from steadycast.server.titles.staleness import is_doubtful
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Binding, Session, Spliced
 from steadycast.server.viewers.tickets import MediaPath
@@ -23,7 +26,8 @@ from steadycast.server.viewers.tickets import MediaPath
 class SwitchedSegmentHandler:
     def __init__(
         self,
-        finder: Finder,
+        finder: Follower,
+        library: Library,
         passthrough: PassthroughHandler,
         upstream: OriginClient,
         steering: Steering,
@@ -32,6 +36,8 @@ class SwitchedSegmentHandler:
         save_data_height: int,
     ) -> None:
         self._finder = finder
+        self._library = library
+        self._upstream = upstream
         self._chooser = Chooser(steering, tally, save_data_height)
         self._adapter = Adapter(upstream, tally)
         self._fallbacks = Fallbacks(self._adapter, passthrough, tally)
@@ -53,6 +59,10 @@ class SwitchedSegmentHandler:
         if partial and await self._continuer.answered_late(responder, session, path, binding, asked):
             return None
         choice = await self._chooser.choose(responder, session, binding, asked)
+        if is_doubtful(binding.ladder, choice.rung, responder.began_s) and await self._library.renewed(
+            binding.ladder, choice.rung, self._authority(responder, session, path)
+        ):
+            return await self.serve(responder, session, path)
         body = await self._adapter.segment(responder, binding.ladder, asked, choice.rung, choice.partial)
         if not (isinstance(body, Adapted) and body.independent):
             body = await self._fallbacks.recover(responder, session, path, binding, asked, choice, body)
@@ -63,6 +73,12 @@ class SwitchedSegmentHandler:
             session.note(path, Spliced(binding, asked, body.rung, body.answer.stamp))
         return await self._sender.segment(responder, binding, asked, choice, body)
 
+    def _authority(self, responder: Responder, session: Session, path: MediaPath) -> Authority:
+        origins, known = self._upstream.origins, session.mpd_places(path)
+        urls = (origins.url(place) for place in known if place.origin < len(origins.urls))
+        query = path.rest.partition("?")[2]
+        return Authority(self._upstream, responder.asker, next(urls, ""), asked_query=query)
+
     async def _serve_init(
         self, responder: Responder, session: Session, path: MediaPath, ladder: Ladder, asked: AskedSegment
     ) -> None:
@@ -71,6 +87,7 @@ class SwitchedSegmentHandler:
             await self._fallbacks.unspliced(responder, session, path, ladder, init)
         else:
             note_init(responder, session, path, init[0])
+            hold_init(session, ladder, asked, init[0])
             await self._sender.init(responder, *init, lasting=not (ladder.live or ladder.findings.trouble))
 
     def _record(

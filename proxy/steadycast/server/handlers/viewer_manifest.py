@@ -4,10 +4,10 @@ import asyncio
 import logging
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from steadycast.formats.presentation import Manifest
-from steadycast.formats.showing import Layout, Route, SteeredSet
+from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.origin.allowed import AllowedOrigins, Place
@@ -94,7 +94,7 @@ class ViewerManifests:
             ticket.offer,
             ticket.caps,
             bool(query),
-            *(id(one.findings) for one in plan.ladders.values()),
+            *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
         if key not in document.rewritten:
             if len(document.rewritten) >= _FORMS:
@@ -142,9 +142,10 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
     strongest = ticket.treatment
     # A live player must go on seeing the Representations that it saw at first.
     if before is not None and before.ladder is not None and before.behind:
-        for candidate in (ladder, before.ladder):
-            if candidate and _can_show(candidate, entry, before.behind[-1]):
-                return Shown(before.verdict, candidate, candidate.behind(ticket.caps, before.behind[-1]))
+        if ladder and ladder is not before.ladder and ladder.findings.verdict.treatment is Treatment.SWITCH:
+            return _moved(before, ladder, ticket)
+        if _can_show(kept := before.ladder, entry, before.behind[-1]):
+            return replace(before, behind=kept.behind(ticket.caps, before.behind[-1]))
     elif before is not None:
         strongest = weaker(strongest, Treatment.HINT)
     if not entry.key:
@@ -159,6 +160,15 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
     if verdict.treatment is Treatment.PASS:
         return Shown(verdict)
     return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
+
+
+def _moved(before: Shown, ladder: Ladder, ticket: Ticket) -> Shown:
+    """The set on another ladder. A viewer who is shown one rung keeps it whenever it is there."""
+    assert before.ladder is not None
+    old, new = ([rung.id for rung in one.rungs] for one in (before.ladder, ladder))
+    top = before.first_top or old[before.behind[-1]]
+    keeps = top in new and ladder.findings.tracks[new.index(top)] and ticket.offer is Offer.SINGLE
+    return Shown(before.verdict, ladder, ladder.behind(ticket.caps, new.index(top) if keeps else None), top)
 
 
 def _can_show(ladder: Ladder, entry: Entry, shown: int) -> bool:

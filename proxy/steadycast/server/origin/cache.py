@@ -1,6 +1,7 @@
 """Origin responses in memory, least recently used out first."""
 
 from collections import OrderedDict
+from collections.abc import Iterable
 from weakref import WeakValueDictionary
 
 from steadycast.formats.urls import sendable, without_query
@@ -75,6 +76,12 @@ class Cache:
             del self._slots[key]
         if lease := self._leases.pop(file, None):
             lease.revoked = True
+
+    def invalidate_under(self, folders: Iterable[str]) -> None:
+        starts = tuple(map(sendable, folders))
+        for file in {*self._keys, *self._leases}:
+            if file.startswith(starts):
+                self.invalidate(file)
 
 
 def _file(url: str) -> str:

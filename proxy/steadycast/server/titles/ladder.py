@@ -17,6 +17,7 @@ from steadycast.server.origin.cache import Key
 from steadycast.server.origin.client import key_of
 from steadycast.server.titles.probe import Findings
 from steadycast.server.titles.segment_index import Title, locator_at, segments_of
+from steadycast.server.titles.sources import Source
 from steadycast.server.titles.tokens import with_players_tokens, with_query
 
 _REMEMBERED = 512  # remembered for one ladder; viewers of a popular title ask for the same ones
@@ -47,6 +48,7 @@ class AskedSegment:
     is_init: bool = False
     query: str = ""  # that the player added to a name which the proxy made up
     copies: dict[int, RungCopy | None] = field(default_factory=dict)
+    target: Track | None = None  # what the player holds, if that is not what it would be sent now
 
 
 class Ladder:
@@ -66,6 +68,8 @@ class Ladder:
         self.audio_bps = (0, 0)  # the least and the most in its period
         self.probing: asyncio.Task[None] | None = None
         self.probed_s = self.used_s = float("-inf")
+        self.sources: dict[str, tuple[Source, ...]] = {}  # of its findings, by rung
+        self.outdated = False  # they have changed, and it has yet to be probed again
         self.closed = False
         self.identity = key  # the same for ladders that differ in nothing but their tokens
         self.probed_as = 0  # the mark of the authority that it was last probed with
@@ -143,7 +147,7 @@ class Ladder:
 
     def _copy(self, asked: AskedSegment, at: int) -> RungCopy | None:
         rung, shown = self.rungs[at], self.rungs[asked.rung]
-        source, target = self.findings.tracks[at], self.target(asked.rung)
+        source, target = self.findings.tracks[at], asked.target or self.target(asked.rung)
         if asked.time_s is None:
             locator = Locator(asked.url) if at == asked.rung else None
         elif (locator := locator_at(rung, asked.time_s)) and asked.url:
@@ -166,3 +170,4 @@ class Shown:
     verdict: Verdict
     ladder: Ladder | None = None  # unless it is passed
     behind: tuple[int, ...] = ()  # for switch
+    first_top: str = ""  # the top rung that it was shown at first, once its ladder has changed

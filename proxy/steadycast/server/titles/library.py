@@ -6,11 +6,11 @@ import hashlib
 import logging
 import time
 from collections import OrderedDict
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, ManifestError
+from steadycast.formats.limits import ManifestError
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import MediaSet
 from steadycast.formats.treatment import Treatment, Verdict
@@ -21,13 +21,14 @@ from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.settings import LimitSettings
 from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.editions import Editions
 from steadycast.server.titles.identity import ladder_key, own_key, title_name, without_tokens
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.privacy import Access, Authority
 from steadycast.server.titles.probe import probe
 from steadycast.server.titles.segment_index import Title, segments_of
 from steadycast.server.titles.shelf import Shelf
-from steadycast.server.titles.staleness import probe_is_due
+from steadycast.server.titles.staleness import Upkeep, probe_is_due
 from steadycast.server.titles.versions import Document, Entry, read_document
 
 _DOCUMENTS = 512
@@ -66,6 +67,8 @@ class Library:
         self._probes = asyncio.Semaphore(_PROBES_AT_ONCE)
         self._watched: set[str] = set()  # names of the ladders' titles, opened or not
         self._swept_s = 0.0
+        self._editions = Editions()
+        self._upkeep = Upkeep(upstream, self._outdate)
 
     async def document(self, data: bytes, url: str) -> Document:
         """Raises ManifestError. The URL's query plays no part in what an MPD means, and is left out."""
@@ -105,12 +108,19 @@ class Library:
     async def open(
         self,
         document: Document,
-        entries: Iterable[Entry],
+        entries: Sequence[Entry],
         authority: Authority,
         recheck: bool,
         holder: Holder,
     ) -> dict[str, Ladder]:
         """The entries' ladders by key, as far as the limit allows, probed unless the origin is too slow."""
+        if self._editions.is_new(authority.mpd_url, document):
+            url = self._upstream.signatures.identity(document.manifest.url)
+            self._upkeep.purge(document.manifest.sets)
+            for old in [one for one in self.ladders.values() if one.mpd_url == url]:
+                self._outdate(old)
+        if recheck:
+            await self._upkeep.check(filter(None, (self.ladders.get(one.key) for one in entries)), authority)
         now_s, ladders = time.monotonic(), {}
         for entry in entries:
             if entry.key and (ladder := self._ladder(document, entry, holder, now_s)):
@@ -126,6 +136,27 @@ class Library:
             if ladder.title is not None:
                 self._lend(ladder.title, ladder.declared, authority, recheck)
         return ladders
+
+    async def renewed(self, ladder: Ladder, rung: int, authority: Authority) -> bool:
+        """Checks a rung before it is sent. True if the ladder has other tracks now."""
+        tracks = ladder.findings.tracks
+        await self._upkeep.check([ladder], authority, rung)
+        if ladder.outdated:
+            authority = replace(authority, mpd_url=authority.mpd_url or ladder.mpd_url)
+            ladder.probing = ladder.probing or asyncio.create_task(self._probe(ladder, authority))
+            await asyncio.wait([ladder.probing], timeout=_PROBE_WAIT_S)
+        return ladder.findings.tracks is not tracks
+
+    def _outdate(self, changed: Ladder) -> None:
+        """Its files were encoded again. Viewers go on by what is known until it has been probed."""
+        ladders = [changed]
+        for name in [name for name, title in self.titles.items() if title is changed.title]:
+            ladders += [ladder for ladder in self.ladders.values() if ladder.title is changed.title]
+            curves = self.titles.pop(name).curves
+            curves.content_changed("it was encoded again")
+            self._catalog.close_title(curves)
+        for ladder in ladders:
+            ladder.outdated, ladder.sources, ladder.demoted = True, {}, None
 
     def find(self, ladder: Ladder, url: str, first_byte: int) -> AskedSegment | None:
         """The segment that a URL means, even if the token in its path is not the manifest's."""
@@ -211,8 +242,9 @@ class Library:
         access, ladder.probed_as = authority.for_viewer(ladder.declared), authority.mark
 
         async def read(locator: Locator) -> bytes:
-            return await access.read(locator, MAX_HEADER_BOX_BYTES)
+            return await self._upkeep.read(ladder, locator, access)
 
+        sources = ladder.sources
         try:
             async with self._probes:
                 declared = ladder.declared
@@ -220,7 +252,7 @@ class Library:
                 await authority.check_public(access)
                 if findings.trouble:
                     self._tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
-                    if ladder.findings.tracks:  # viewers are playing by the last findings
+                    if ladder.findings.tracks and not ladder.outdated:  # viewers are playing by those
                         return
                 if findings.verdict.treatment is not Treatment.PASS:
                     ladder.title = await self._title(ladder, findings.media_set, authority, access)
@@ -234,6 +266,7 @@ class Library:
             self._tally.fallback("internal_error", f"{ladder.mpd_url} could not be prepared", error)
         finally:
             ladder.probed_s, ladder.probing = time.monotonic(), None
+            ladder.outdated = ladder.sources is not sources  # it changed again meanwhile
 
     async def _title(self, ladder: Ladder, one: MediaSet, authority: Authority, access: Access) -> Title:
         title = Title(authority.mpd_url, one, ladder.live, self._upstream.signatures)

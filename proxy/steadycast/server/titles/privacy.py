@@ -32,6 +32,9 @@ class Access:
     _renewed: str = field(default="", init=False)
 
     async def read(self, locator: Locator, most_bytes: int) -> bytes:
+        return (await self.fetch(locator, most_bytes))[0]
+
+    async def fetch(self, locator: Locator, most_bytes: int) -> tuple[bytes, SharedResponse]:
         url = with_query(locator.url, self.query, replacing=False)
         tries = {with_query(url, query): query for query in (self._renewed, *self.spare_queries)}
         while True:
@@ -42,7 +45,7 @@ class Access:
                     self.saw_public = reader.answer.freshness.public
                     if reader.answer.freshness.credentialed:
                         self.called_public = reader.answer.url
-                    return await reader.read_all(most_bytes)
+                    return await reader.read_all(most_bytes), reader.answer
             except OriginError as error:
                 if error.status not in _REFUSALS or not tries:
                     raise

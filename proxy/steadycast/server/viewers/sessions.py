@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from steadycast.formats.mp4.track import Track
 from steadycast.formats.urls import sendable
 from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.stamp import Stamp
@@ -54,6 +55,14 @@ class Binding:
             del sent[next(iter(sent))]
 
 
+@dataclass(slots=True)
+class HeldInit:
+    """A switched init segment that a player has."""
+
+    track: Track
+    suits: object = None  # the ladder's tracks under which it was last found to be current
+
+
 class Spliced(NamedTuple):
     """A switched segment that was sent, in enough detail to make the same bytes again."""
 
@@ -78,6 +87,7 @@ class Session:
     steered: bool = True  # False beyond the limit on viewers, where nothing is remembered
     bindings: dict[str, Binding] = field(default_factory=dict)  # by the role in the path
     answers: dict[MediaPath, Answer] = field(default_factory=dict)  # oldest first
+    inits: dict[tuple[str, str], HeldInit] = field(default_factory=dict)  # by set and Representation
     reloaded_s: float = float("-inf")
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set

@@ -1,6 +1,7 @@
 """The steps of a segment's way, which its handler takes in order.
 
     finding     the viewer's ladder, and the segment that the URL means
+    following   the same, where that ladder has changed under the viewer
     choosing    the rung, under the `ceiling`, and as `resumes` demands
     adapting    that rung's bytes, fetched and rewritten
     fallbacks   another rung, or the origin's own bytes, if that failed

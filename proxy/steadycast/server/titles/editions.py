@@ -1,0 +1,54 @@
+"""Notices when a manifest describes the same files otherwise than before: they were then encoded again."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from weakref import ref
+
+from steadycast.formats.presentation import Manifest
+from steadycast.server.titles.versions import Document
+
+_URLS = 4096
+_CHANGES = 256
+
+_Edition = dict[Hashable, Hashable]
+
+
+class Editions:
+    def __init__(self) -> None:
+        # By URL with its query, which may choose a channel or a time to start from.
+        self._latest: OrderedDict[str, tuple[ref[Document], _Edition]] = OrderedDict()
+        self._reported: OrderedDict[Hashable, None] = OrderedDict()
+
+    def is_new(self, url: str, document: Document) -> bool:
+        """True once for each change, however many viewers' URLs show it."""
+        last, before = self._latest.pop(url, (None, {}))
+        same = last is not None and last() is document
+        now = before if same else _edition(document.manifest)
+        self._latest[url] = ref(document), now
+        if len(self._latest) > _URLS:
+            self._latest.popitem(last=False)
+        changed = (
+            () if same else [(rung, said) for rung, said in now.items() if before.get(rung, said) != said]
+        )
+        change = document.manifest.url, frozenset(said for _, said in changed)
+        if not changed or change in self._reported:
+            return False
+        self._reported[change] = None
+        if len(self._reported) > _CHANGES:
+            self._reported.popitem(last=False)
+        return True
+
+
+def _edition(manifest: Manifest) -> _Edition:
+    """A live encoder may restate its bandwidths at every refresh."""
+    return {
+        (manifest.live, one.key, rung.id, rung.init and rung.init.url): (
+            manifest.epoch,
+            rung.codecs,
+            rung.width,
+            rung.height,
+            None if manifest.live else rung.bandwidth_bps,
+        )
+        for one in manifest.sets
+        for rung in one.representations
+    }
