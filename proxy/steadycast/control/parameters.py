@@ -57,7 +57,8 @@ class ControlSettings(UtilitySettings):
         default=4.0,
         ge=0,
         le=4,
-        description="Longest that a response may wait for viewers with emptier buffers. 0 turns pacing off.",
+        description="Longest that a switched segment may wait for viewers with emptier buffers. "
+        "With 0 none is held, but hinted players are still paced.",
     )
     initial_bps: float = Field(
         default=2e6,
