@@ -105,6 +105,32 @@ def test_sizes_with_thousands_marks_or_a_trailing_comma_are_the_same_sizes(tmp_p
     assert [curve.size_bytes[1] for curve in title.segments] == [200_000, 220_000]
 
 
+@pytest.mark.parametrize(
+    ("file", "text", "message"),
+    [
+        ("vmaf", "segment,vmaf\n0,95\n1,90\n", "names 2 columns"),
+        ("size", "segment,bytes\n1,100\n2,110\n", "names 2 columns"),
+        ("vmaf", "psnr\n40\n41\n", "line 1: .*psnr"),
+        ("vmaf", "SSIM (dB)\n14\n15\n", "line 1: .*ssim"),
+        ("vmaf", "inf\n40\n41\n", "line 1: the score is not a number"),
+        ("size", "size_bits\n800000\n880000\n", "line 1: .*bits"),
+        ("size", "Size (kB)\n100\n110\n", "line 1: .*kb"),
+    ],
+)
+def test_a_column_whose_header_names_something_else_is_refused(tmp_path, file, text, message):
+    for name, content in (FILES | {f"{file}/320x240_200k": text}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content)
+    with pytest.raises(SteadycastError, match=message):
+        read_titles(tmp_path)
+
+
+def test_a_table_is_one_by_its_format_whatever_words_it_holds():
+    rungs = [{"id": "segment_sizes_bits", "bitrate_bps": 1000, "size_bytes": [9], "quality": [50]}]
+    table = {"format": "steadycast-quality", "version": 1, "ladders": [{"duration_s": [2], "rungs": rungs}]}
+    assert parse_titles(json.dumps(table), "t")[0].segments[0].quality == (50,)
+
+
 @given(st.lists(st.sampled_from(["1", "55.5", "5,5", "nan", "x", "", "-3", "1e999", "1;2", '"', "1,234"])))
 def test_any_column_gives_scores_in_range_or_a_clear_error(lines):
     try:

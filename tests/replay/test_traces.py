@@ -114,6 +114,39 @@ def test_a_bad_trace_gets_its_line_or_cause(text, message):
         parse_trace(text, "t")
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time_s\n0\n1\n2\n", "line 1: .*'time_s'.*the rate column is missing"),
+        ("# time_s\n0\n1\n2\n", "the rate column is missing"),
+        ("Time (s)\n0\n1\n2\n", "the rate column is missing"),
+        ("Drive 7\ntimestamp,\n0,\n1,\n2,\n", "line 2: .*the rate column is missing"),
+        ("time_s,rate\n0,\n1,\n2,\n", "2 columns, but rows have 1"),
+        ("time_s,kbps\n0\n1\n2\n", "2 columns, but rows have 1"),
+        ("throughput\n1\n2\n3\n", "the time column is missing"),
+        ("kbps\n1\n2\n3\n", "the time column is missing"),
+        ("rtt\n1\n2\n3\n", "the time and rate columns are missing"),
+        ("time_s rtt_ms\n0 20\n1 30\n", "the rate column is missing"),
+        ("time_s,value\n15,800\n515,800\n915,1600\n1215,1600\n", "the rate column is missing"),
+        ("kbps,loss\n1,2\n3,4\n", "the time column is missing"),
+        ("id,time_s,lat,lon,rsrp,rtt\n1,10,59.8,10.7,100,50\n2,20,59.8,10.7,50,99\n", "the rate column is"),
+    ],
+)
+def test_a_header_is_never_overruled_by_a_guess_from_the_numbers(text, message):
+    with pytest.raises(SteadycastError, match=message):
+        parse_trace(text, "t")
+
+
+def test_a_headers_time_unit_holds_in_every_format():
+    assert steps(parse_trace("time_ms,value\n0,1\n50,2\n", "t", unit="kbps")) == [(0.05, 2e3)]
+    assert steps(parse_trace("time_ms,up_kbps\n0,1\n50,2\n", "t")) == [(0.05, 2e3)]
+    assert parse_trace("time_s\n1\n2\n", "t", format="mahimahi").duration_s == pytest.approx(2)
+    assert steps(parse_trace("time_h,kbps\n0,1\n1,2\n", "t")) == [(3600, 1e3), (3600, 2e3)]
+    assert steps(parse_trace(decode("time (µs),kbps\n0,1\n5000,2\n".encode(), "t"), "t"))[0] == (0.005, 1e3)
+    for title in ("Verizon LTE, driving", 'Report\n""'):
+        assert parse_trace(f"{title}\n0\n50\n300\n", "t").format == "mahimahi"
+
+
 def test_unit_and_format_override_what_is_detected():
     assert steps(parse_trace("0 1500\n500 2500\n", "t", unit="ms,kbps")) == [(0.5, 2.5e6)]
     assert steps(parse_trace("0 1\n1 2\n", "t", unit="MB/s")) == [(1, 16e6)]

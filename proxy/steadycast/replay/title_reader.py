@@ -14,9 +14,10 @@ from steadycast.quality.curves.curve import Curve, Rung, Source
 from steadycast.quality.curves.prior import prior_quality
 from steadycast.quality.curves.table import TableCurves, parse_table, table_path
 from steadycast.replay.jsonfile import amount, parse_json
-from steadycast.replay.sheet import InputError, Sheet, read_text
+from steadycast.replay.sheet import InputError, Row, Sheet, read_text
 from steadycast.replay.title import Title
 from steadycast.replay.traces.reader import StrPath
+from steadycast.replay.traces.units import words
 
 # A shorter title loops so often in a run that it is a few scenes, not a programme.
 MIN_SEGMENTS = 30
@@ -24,6 +25,24 @@ MIN_SEGMENTS = 30
 FOLDER_SEGMENT_S = 4.0
 _MAX_BYTES = 1e12
 _NO_SCORE = {"nan", "-nan", "na", "n/a", "#n/a", "-", "null"}
+_SAYS_TABLE = re.compile(r'"format"\s*:\s*"steadycast-quality"')
+# What a column's header may say that it holds, in place of bytes or of VMAF.
+_NOT_BYTES = {
+    "bit",
+    "bits",
+    "kbit",
+    "kbits",
+    "mbit",
+    "kb",
+    "kib",
+    "mb",
+    "mib",
+    "kbps",
+    "mbps",
+    "bps",
+    "kilobytes",
+}
+_NOT_VMAF = {"psnr", "ssim", "msssim", "mos", "db"}
 _TRAILING_COMMAS = re.compile(r"(?<!,),++(?=[ \t]*+(?:[\r\n]|\Z))")
 
 
@@ -93,7 +112,7 @@ def _read_file(path: Path) -> list[Title]:
 
 def parse_titles(text: str, name: str) -> list[Title]:
     """A quality table gives a title for each of its ladders."""
-    if "segment_sizes_bits" in text.lower():
+    if "segment_sizes_bits" in text.lower() and not _SAYS_TABLE.search(text):
         return [_sabre_title(text, name)]
     ladders = parse_table(text.encode(errors="replace"), name).ladders
     titles = []
@@ -138,7 +157,7 @@ def parse_column(
     for row in sheet.rows:
         if row.cells[0].lower() in _NO_SCORE:
             values.append(math.nan)
-        elif values or not row.cells[0][:1].isalpha():
+        elif values or not row.cells[0][:1].isalpha() or row.cells[0].lower() in ("inf", "infinity"):
             if len(row.cells) > 1:
                 raise sheet.error(row, f"expected one {meaning}, but found {len(row.cells)} values")
             value = (sheet.whole_number if whole else sheet.number)(row, 0, meaning)
@@ -147,7 +166,20 @@ def parse_column(
             values.append(value)
     if all(math.isnan(value) for value in values):
         raise InputError(f"{where}: it has no {meaning}")
+    for header in sheet.rows[: -len(values)][-1:]:
+        _check_header(sheet, header, meaning, _NOT_BYTES if whole else _NOT_VMAF)
     return values
+
+
+def _check_header(sheet: Sheet, header: Row, meaning: str, others: set[str]) -> None:
+    """Under `segment,vmaf`, the comma in `0,95` is no decimal mark."""
+    text = header.cells[0].lower()
+    if "," in text and ", " not in text and "," in sheet.rows[-1].cells[0]:
+        raise sheet.error(header, f"it names {text.count(',') + 1} columns: keep only the {meaning}")
+    said = set(words(text))
+    if (other := said & others) and not said & {"bytes", "vmaf"} and not re.search(r"\d", text):
+        wanted = "VMAF" if others is _NOT_VMAF else "bytes"
+        raise sheet.error(header, f"the header says {max(other, key=len)}, but this file must hold {wanted}")
 
 
 def _columns(

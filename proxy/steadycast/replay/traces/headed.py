@@ -75,6 +75,16 @@ def _header(position: int, names: list[str]) -> Header | None:
     return Header(position, names, column, rates, lengths) if rates else None
 
 
+def names_time(name: str) -> bool:
+    said = words(name)
+    timely = set(said) & (_TIME_WORDS | _LENGTH_WORDS) or (len(said) == 1 and time_unit(name))
+    return bool(timely) and not rate_unit(name)
+
+
+def names_rate(name: str) -> bool:
+    return bool(rate_unit(name) or set(words(name)) & _RATE_WORDS)
+
+
 def _moment_s(text: str) -> float | None:
     if clock := _CLOCK.fullmatch(text):
         return float(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3])

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from steadycast.replay.sheet import InputError, Sheet, read_text
-from steadycast.replay.traces import bare, headed
+from steadycast.replay.traces import bare, headed, partial
 from steadycast.replay.traces.sabre import sabre
 from steadycast.replay.traces.series import Trace
 from steadycast.replay.traces.units import Units, rate_unit
@@ -42,9 +42,16 @@ def parse_trace(text: str, name: str, format: str | None = None, unit: str | Non
         format, reading = "sabre", sabre(text, name, units)
     else:
         # numpy and gnuplot write the header as a comment.
-        text = _COMMENT_ABOVE_DATA.sub(lambda line: line[1] if rate_unit(line[1]) else line[0], text, count=1)
+        text = _COMMENT_ABOVE_DATA.sub(
+            lambda line: line[1] if _is_header(line[1]) else line[0], text, count=1
+        )
         sheet = Sheet.parse(text, name)
         header = headed.find_header(sheet)
+        if header is None and (named := partial.partial_header(sheet)):
+            units = partial.with_stated_time(named, units)
+            if format in (None, "", "csv"):
+                partial.check_usable(sheet, named, units)
+                format = "pensieve"
         if not format:
             format = bare.detect(sheet) if header is None else "ucc" if header.is_ucc else "csv"
         elif format == "csv" and header is None and sheet.width() == 2:
@@ -54,6 +61,13 @@ def parse_trace(text: str, name: str, format: str | None = None, unit: str | Non
     if sum(duration_s for duration_s, _ in steps) < _SHORTEST_S:
         raise InputError(f"{name}: it covers no time. A trace needs at least two rows with different times")
     return Trace(name, tuple(d for d, _ in steps), tuple(r for _, r in steps), format, tuple(reading.notes))
+
+
+def _is_header(comment: str) -> bool:
+    names = re.split(r"[\s,;]+", comment.strip())
+    return bool(rate_unit(comment)) or (
+        len(names) <= 2 and headed.names_time(names[0]) and ":" not in comment
+    )
 
 
 def read_trace(path: StrPath, *, format: str | None = None, unit: str | None = None) -> Trace:

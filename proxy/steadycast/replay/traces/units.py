@@ -18,6 +18,7 @@ _TIMES = {
     1e-6: ("us", "usec", "microseconds"),
     1e-9: ("ns", "nanoseconds"),
     60.0: ("min", "minute", "minutes"),
+    3600.0: ("h", "hr", "hour", "hours"),
 }
 
 
@@ -55,6 +56,7 @@ class Units(NamedTuple):
 
 
 def words(name: str) -> list[str]:
+    name = name.replace("μ", "u")
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
 
 
