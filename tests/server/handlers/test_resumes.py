@@ -160,6 +160,13 @@ async def test_the_origins_own_bytes_are_finished_as_they_began(rig):
     assert await media3_load(rig, [url], whole[:5000]) == whole
 
 
+async def test_the_origins_own_bytes_can_be_fetched_in_parts(rig):
+    rig.origin.files |= {f"seg-{rung}-1.m4s": b"not MP4 at all" for rung in range(3)}
+    url = (await rig.join())(1)
+    parts = [(await rig.get(url, {"Range": f"bytes={span}"})).body for span in ("0-3", "4-")]
+    assert parts == [b"not ", b"MP4 at all"]
+
+
 async def test_if_range_matches_nothing_so_it_gets_the_same_bytes_whole(rig):
     rungs = itertools.cycle([1, 0])
     rig.force(lambda: next(rungs))

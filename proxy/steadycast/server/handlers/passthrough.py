@@ -167,10 +167,11 @@ class PassthroughHandler:
 def _note_version(responder: Responder, session: Session, path: MediaPath, stamp: Stamp) -> None:
     """Raises LostError if the player would join two versions of a file. If-Range is its own check."""
     wanted = responder.asker.range
-    if not wanted or wanted == ranges.WHOLE:
-        session.note(path, stamp)
-    elif not ranges.starts_inside(wanted):  # a file that is read by ranges may be growing
-        session.answers.pop(path, None)
+    if not wanted or not ranges.starts_inside(wanted):
+        if wanted in ("", ranges.WHOLE) or path.role[0] == Role.SWITCH:
+            session.note(path, stamp)
+        else:  # a file that is read by ranges may be growing
+            session.answers.pop(path, None)
     elif "If-Range" not in responder.headers:
         earlier = session.answers.get(path)
         if isinstance(earlier, Stamp) and earlier.contradicts(stamp):
