@@ -17,6 +17,8 @@ from tests.formats.mpds import TEMPLATE, mpd, period, rung, video
 from tests.players.stage import staged
 from tests.players.streams import make_stream
 from tests.players.studio import studio
+from tests.server.cdn import Cdn, in_cookie
+from tests.server.rig import origin_server
 
 __all__ = ["studio"]
 
@@ -147,3 +149,25 @@ def test_the_program_reports_a_bad_file_in_one_line_with_status_2(tmp_path):
         "",
         f"steadycast: {tmp_path}: it is not a file\n",
     )
+
+
+async def test_it_names_the_headers_that_stop_caching_and_measuring(tmp_path):
+    async def stops(*arguments):
+        (one,) = await asyncio.to_thread(sets, url, *arguments)
+        assert one["treatment"] == "switch"
+        return one["not_cached_for"], one["not_measured_for"]
+
+    (config := tmp_path / "s.toml").write_text("[credentials]\nharmless_headers = ['X-Key']")
+    async with origin_server() as origin:
+        url = f"{origin.url}/manifest.mpd"
+        assert await stops("-H", "CF-Ray: 1") == await stops("-H", "X-Key: 1", "--config", config) == ([], [])
+        assert await stops("-H", "X-Key: sesame") == (["x-key"], ["x-key"])
+        text = await asyncio.to_thread(inspect, url, "-H", "X-Key: sesame")
+        assert "credentials stop measuring: the header x-key" in text and "sesame" not in text
+        cdn = Cdn(origin, in_cookie, r"\.mpd", lambda response: response.set_cookie("pass", cdn.token()))
+        assert await stops() == (["cookie"], [])
+        cdn.open_to_all = "$^"
+        for arguments in ([], ["-H", "sesame"]):
+            with pytest.raises(SteadycastError, match="--header") as caught:
+                await asyncio.to_thread(inspect, url, *arguments)
+            assert "sesame" not in str(caught.value)

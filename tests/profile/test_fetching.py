@@ -46,3 +46,12 @@ async def test_an_error_names_the_url_without_its_query(origin, fetcher):
         await fetcher.read(Locator(origin.url + "/none?token=secret"))
     with pytest.raises(SteadycastError, match=r"/a: .* larger than the limit of 1 MiB"):
         await fetcher.read(Locator(origin.url + "/a?token=secret"), 2**20)
+
+
+async def test_headers_go_to_the_mpds_server_alone():
+    async with origin_server() as own, origin_server() as other:
+        own.answer("moved", status=302, headers={"Location": f"{other.url}/init-0.mp4"})
+        fetcher = Fetcher(local=False, mpd_url=f"{own.url}/a.mpd", headers=["X-Key: sesame"])
+        await fetcher.read(Locator(f"{own.url}/moved"))
+        await fetcher.aclose()
+        assert [one.requests[0].headers.get("X-Key") for one in (own, other)] == ["sesame", None]

@@ -128,12 +128,14 @@ async def test_a_live_player_that_ignores_location_stays_one_viewer_as_its_token
         'queryTemplate="$querypart$" useMPDUrlQuery="true"',
         'queryTemplate="token=$query:key$" useMPDUrlQuery="true"',
         'queryTemplate="$querypart$" queryString="token={}"',
+        'queryTemplate="token=$header:x-grant$"',
         None,  # the page's own code adds the MPD's query
     ],
 )
 async def test_a_query_that_the_player_is_to_add_goes_with_the_proxys_own_requests(rig, info):
     cdn = Cdn(rig.origin, in_query, r"\.mpd")
     token = cdn.token()
+    rig.origin.headers = {"X-Grant": token}
     if info:
         descriptor = (
             '<EssentialProperty schemeIdUri="urn:mpeg:dash:urlparam:2014"><UrlQueryInfo '
@@ -141,7 +143,7 @@ async def test_a_query_that_the_player_is_to_add_goes_with_the_proxys_own_reques
         )
         files = rig.origin.files
         files["manifest.mpd"] = files["manifest.mpd"].replace(b"</MPD>", descriptor.encode())
-    query = f"key={token}" if "key" in str(info) else "" if "String" in str(info) else f"token={token}"
+    query = f"key={token}" if "key" in str(info) else "" if info and "MPD" not in info else f"token={token}"
     url = top_urls((await rig.get(f"/manifest.mpd?{query}")).text)
     await assert_steered(rig, f"{url(1)}?token={token}")
     (title,) = rig.proxy.library.titles.values()
@@ -149,6 +151,18 @@ async def test_a_query_that_the_player_is_to_add_goes_with_the_proxys_own_reques
     assert (await rig.get(url(1))).status == 403
     if info:
         assert all(in_query(request) == token for request in rig.origin.asked("init-0.mp4"))
+
+
+async def test_a_token_in_the_mpds_response_header_goes_with_the_proxys_own_requests(rig):
+    name = "CTA-Common-Access-Token"
+    cdn = Cdn(rig.origin, lambda request: request.headers.get(name), r"\.mpd")
+    cdn.on_mpd = lambda response: response.headers.add(name, cdn.token())
+    mpd = await rig.get("/manifest.mpd")
+    url = top_urls(mpd.text)
+    await assert_steered(rig, url(1), 1, {name: mpd.headers[name]})
+    (title,) = rig.proxy.library.titles.values()
+    assert (await title.fetch(1, 0))[1] == rig.origin.files["seg-0-2.m4s"]
+    assert [(await rig.get(url(number))).status for number in (0, 1, 2)] == [403] * 3
 
 
 async def test_a_viewer_whom_the_origin_refuses_does_not_cost_the_next_one_its_steering(rig):

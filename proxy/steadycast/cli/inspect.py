@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -16,6 +17,19 @@ def command(
     extra_origin: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="Another server that the proxy would be given.")
     ] = None,
+    header: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--header",
+            "-H",
+            metavar="'NAME: VALUE'",
+            help="A header that players send.",
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The proxy's settings file."),
+    ] = None,
 ) -> None:
     """Say how each adaptation set of an MPD would be steered, and why.
 
@@ -23,7 +37,7 @@ def command(
     """
     from steadycast.profile.inspection import inspect
 
-    parsed, reports = asyncio.run(inspect(mpd, extra_origin or ()))
+    parsed, reports = asyncio.run(inspect(mpd, extra_origin or (), header or (), config))
     if as_json:
         sets = [_as_json(report) for report in reports]
         print(json.dumps({"version": 1, "live": parsed.live, "adaptation_sets": sets}, indent=2))
@@ -44,6 +58,8 @@ def _as_json(report: "SetReport") -> dict[str, object]:
         "reason": report.verdict.reason,
         "confirmed": report.confirmed,
         "needs_origins": report.needs_hosts,
+        "not_cached_for": report.not_cached_for,
+        "not_measured_for": report.not_measured_for,
         "representations": [
             {
                 "id": rung.id,
@@ -64,6 +80,9 @@ def _as_text(report: "SetReport") -> list[str]:
         lines.append("  judged from the MPD alone: its init segments are not local files")
     if report.needs_hosts:
         lines.append(f"  only if these are origins: {', '.join(report.needs_hosts)}")
+    for what, headers in (("caching", report.not_cached_for), ("measuring", report.not_measured_for)):
+        if headers:
+            lines.append(f"  credentials stop {what}: the header {', '.join(headers)}")
     width = max((len(rung.id) for rung in one.representations), default=0)
     for rung in one.representations if one.kind == "video" else ():
         size = f"{rung.width}x{rung.height}" if rung.height else ""

@@ -74,6 +74,10 @@ def command(
         typer.Option(metavar="FOLDER", help="The proxy's measure.store_dir, if it is not the default."),
     ] = None,
     ffmpeg: Annotated[str | None, typer.Option(metavar="PATH", help="Default: one that has libvmaf.")] = None,
+    header: Annotated[
+        list[str] | None,
+        typer.Option(metavar="'NAME: VALUE'", help="A header, such as a credential, for the MPD's server."),
+    ] = None,
 ) -> None:
     """Measure each segment's size and VMAF at every rung, and write a quality table.
 
@@ -101,7 +105,7 @@ def command(
     with _Report() as report:
         keeper = _keeper(mpd, output, store, report)
         try:
-            outcome = asyncio.run(_profile(mpd, ffmpeg, keeper, options, report))
+            outcome = asyncio.run(_profile(mpd, header or (), ffmpeg, keeper, options, report))
         except (KeyboardInterrupt, asyncio.CancelledError):
             report.note("Interrupted. What was measured is saved: run the same command to go on.")
             raise typer.Exit(_INTERRUPTED) from None
@@ -178,7 +182,12 @@ def _keeper(mpd: str, output: Path | None, folder: Path | None, report: _Report)
 
 
 async def _profile(
-    mpd: str, program: str | None, keeper: "Keeper", options: "Options", report: _Report
+    mpd: str,
+    headers: Sequence[str],
+    program: str | None,
+    keeper: "Keeper",
+    options: "Options",
+    report: _Report,
 ) -> "Outcome":
     from steadycast.profile.profiler import Profiler
     from steadycast.profile.source import open_presentation
@@ -188,7 +197,7 @@ async def _profile(
     assert task is not None
     with contextlib.suppress(NotImplementedError, RuntimeError):  # Windows, or not the main thread
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-    async with open_presentation(mpd) as presentation:
+    async with open_presentation(mpd, headers) as presentation:
         ffmpeg = find_ffmpeg(program, filters=["libvmaf" if options.exact else "ssim"])
         if not ffmpeg.has_vmaf and not options.logs:
             report.note(f"{ffmpeg.path} has no libvmaf, so VMAF is estimated from SSIM, less accurately")

@@ -5,7 +5,7 @@ It may be spread over several documents. A rung whose segments are listed elsewh
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -41,17 +41,22 @@ class Representation:
 class QueryRule:
     """A query that players are to add to the URLs of segments."""
 
-    template: str  # `$querypart$` is the whole source, and `$query:NAME$` one value in it
+    template: str  # `$querypart$` is the source, `$query:NAME$` a value in it, `$header:NAME$` a header's
     source: str
     from_manifest_url: bool  # the source begins with the query of the manifest's own URL
 
-    def query(self, manifest_query: str) -> str:
+    def query(self, manifest_query: str, manifest_headers: Mapping[str, str]) -> str:
         source = "&".join(filter(None, (manifest_query if self.from_manifest_url else "", self.source)))
         values = {
             f"query:{name}": value for name, _, value in (one.partition("=") for one in source.split("&"))
         }
         values |= {"querypart": source, "": "$"}
-        return re.sub(r"\$([^$]*)\$", lambda found: values.get(found[1], ""), self.template[:_MAX_TEMPLATE])
+
+        def fill(found: re.Match[str]) -> str:
+            kind, _, name = found[1].partition(":")
+            return manifest_headers.get(name, "") if kind == "header" else values.get(found[1], "")
+
+        return re.sub(r"\$([^$]*)\$", fill, self.template[:_MAX_TEMPLATE])
 
 
 @dataclass(frozen=True)

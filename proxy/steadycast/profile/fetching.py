@@ -1,20 +1,23 @@
 """Reads what a command is pointed at: local files, or URLs through the proxy's own origin client."""
 
 import asyncio
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+from pydantic import SecretStr
+
 from steadycast.errors import SteadycastError
 from steadycast.formats.limits import MAX_MDAT_BYTES
 from steadycast.formats.locators import Locator
-from steadycast.formats.urls import without_query
-from steadycast.server.http.headers import nobody
+from steadycast.formats.urls import split, without_query
+from steadycast.server.http.headers import Headers, nobody, operator, parsed
 from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.origin.transport import Transport
-from steadycast.server.settings import CacheSettings
+from steadycast.server.settings import CacheSettings, check_header
 from steadycast.server.telemetry.tally import Tally
 
 _TIMEOUT_S = 60.0  # no player is waiting
@@ -29,8 +32,20 @@ def is_url(location: str) -> bool:
     return location.lower().startswith(("http://", "https://"))
 
 
+def read_headers(lines: Sequence[str]) -> Headers:
+    """Those of `--header`. An error does not quote them."""
+    try:
+        return parsed(check_header(SecretStr(line)).get_secret_value() for line in lines)
+    except ValueError as error:
+        raise SteadycastError(f"--header {error}") from None
+
+
 class _Anywhere(AllowedOrigins):
     """Whoever runs the command chose the manifest, so it may lead to any web server."""
+
+    def __init__(self, mpd_url: str) -> None:
+        super().__init__(())
+        self._own = AllowedOrigins(["".join(split(mpd_url)[:2])])
 
     def url(self, place: Place) -> str:
         return place.target
@@ -39,15 +54,17 @@ class _Anywhere(AllowedOrigins):
         return Place(0, url) if is_url(url) else None
 
     def takes_credentials(self, place: Place) -> bool:
-        return False
+        return self._own.reachable(place.target)
 
 
 class Fetcher:
     """Reads URLs, and local files only for an MPD that is itself a local file."""
 
-    def __init__(self, *, local: bool) -> None:
+    def __init__(self, *, local: bool, mpd_url: str = "", headers: Sequence[str] = ()) -> None:
+        """`headers` go to the server of `mpd_url` alone."""
+        self._asker = operator(read_headers(headers)) if headers else nobody()
         transport = Transport(_TIMEOUT_S, _CONNECTIONS, trust_env=True)
-        self._client = OriginClient(_Anywhere(()), transport, CacheSettings(size_mb=0), Tally())
+        self._client = OriginClient(_Anywhere(mpd_url), transport, CacheSettings(size_mb=0), Tally())
         self._local = local
 
     async def aclose(self) -> None:
@@ -81,7 +98,7 @@ class Fetcher:
 
     async def _download(self, locator: Locator, limit_bytes: int) -> tuple[bytes, str]:
         try:
-            with await self._client.open(locator, nobody()) as reader:
+            with await self._client.open(locator, self._asker) as reader:
                 return await reader.read_all(limit_bytes), reader.answer.url
         except OriginError as error:
             name = without_query(locator.url)

@@ -1,8 +1,10 @@
 """How the proxy would treat an MPD, by the same code that it serves with."""
 
 import asyncio
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from urllib.request import url2pathname
 
@@ -14,11 +16,15 @@ from steadycast.formats.presentation import Manifest, MediaSet
 from steadycast.formats.registry import format_of
 from steadycast.formats.treatment import Treatment, Verdict, judge_set, urls_of
 from steadycast.formats.urls import split, without_query
-from steadycast.profile.fetching import is_url, read_file
-from steadycast.server.http.headers import nobody
+from steadycast.profile.fetching import is_url, read_file, read_headers
+from steadycast.server.http.credentials import Harmless
+from steadycast.server.http.headers import Asker, Headers
 from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.process.config import Given, load_settings
+from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.probe import Read, probe
 
 
@@ -28,35 +34,56 @@ class SetReport:
     verdict: Verdict
     confirmed: bool  # False if it rests on the MPD alone, because the media was not at hand
     needs_hosts: tuple[str, ...]  # for a file: the servers that would have to be origins
+    # The headers that may be credentials, and so stop these.
+    not_cached_for: tuple[str, ...] = ()
+    not_measured_for: tuple[str, ...] = ()
 
 
-async def inspect(location: str, extra_origins: Sequence[str] = ()) -> tuple[Manifest, list[SetReport]]:
-    """A file is judged without the network. For a URL, only its own server and `extra_origins` are asked."""
+async def inspect(
+    location: str, extra_origins: Sequence[str] = (), headers: Sequence[str] = (), config: Path | None = None
+) -> tuple[Manifest, list[SetReport]]:
+    """A file is judged without the network. For a URL, only its own server and `extra_origins` are asked.
+
+    `headers` are a player's, and `config` is the proxy's settings file.
+    """
+    flags = {"origin": Given("".join(split(location)[:2]), "the MPD's server")}
+    if extra_origins or not config:
+        flags["extra_origins"] = Given(list(extra_origins), "--extra-origin")
+    sent = read_headers(headers)
     try:
-        return await (_inspect_url(location, extra_origins) if is_url(location) else _inspect_file(location))
+        if not is_url(location):
+            return await _inspect_file(location)
+        return await _inspect_url(location, load_settings(config, os.environ if config else {}, flags), sent)
     except SteadycastError as error:
         name = without_query(location) if is_url(location) else location
         raise SteadycastError(str(error) if name in str(error) else f"{name}: {error}") from None
 
 
-async def _inspect_url(url: str, extra_origins: Sequence[str]) -> tuple[Manifest, list[SetReport]]:
-    flags = {
-        "origin": Given("".join(split(url)[:2]), "the MPD's server"),
-        "extra_origins": Given(list(extra_origins), "--extra-origin"),
-    }
-    upstream = OriginClient.configured(load_settings(None, {}, flags), Tally())
+async def _inspect_url(url: str, settings: Settings, headers: Headers) -> tuple[Manifest, list[SetReport]]:
+    upstream = OriginClient.configured(settings, Tally())
+    harmless = Harmless(settings.credentials.harmless_headers, settings.credentials.harmless_cookies)
+    asker, reachable = Asker(headers, harmless=harmless), upstream.origins.reachable
 
-    async def read(locator: Locator) -> bytes:
-        return await upstream.read(locator, nobody(), MAX_HEADER_BOX_BYTES)
+    async def report(one: MediaSet) -> SetReport:
+        if (verdict := judge_set(one, reachable)).treatment is Treatment.PASS:
+            return SetReport(one, verdict, True, ())
+        access = authority.for_viewer(one)
+        found = await _report(form, one, verdict, partial(access.read, most_bytes=MAX_HEADER_BOX_BYTES), ())
+        await authority.check_public(access)
+        not_cached_for = authority.not_cached_for(one, access.saw_public) or access.renewals
+        return replace(
+            found, not_cached_for=not_cached_for, not_measured_for=authority.for_measuring(one).stopped_by
+        )
 
     try:
-        with await upstream.open(Locator(url), nobody()) as reader:
+        with await upstream.open(Locator(url), asker) as reader:
             data = await reader.read_all(MAX_MANIFEST_BYTES)
-        reachable = upstream.origins.reachable
-        form = format_of(data)
+        form, authority = format_of(data), Authority.given(upstream, asker, reader.answer)
         manifest = form.read(data, reader.answer.url, reachable)
-        reports = (_report(form, one, judge_set(one, reachable), read, ()) for one in manifest.sets)
-        return manifest, list(await asyncio.gather(*reports))
+        return manifest, list(await asyncio.gather(*map(report, manifest.sets)))
+    except OriginError as error:
+        advice = "; if it needs credentials, give them with --header" if error.status in (401, 403) else ""
+        raise SteadycastError(f"{error}{advice}") from None
     finally:
         await upstream.close()
 

@@ -1,6 +1,6 @@
 """Opens a manifest from a file or a URL, for `steadycast profile`, and reads its ladders' segments."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,9 +76,9 @@ class Presentation:
 
 
 @asynccontextmanager
-async def open_presentation(location: str) -> AsyncIterator[Presentation]:
+async def open_presentation(location: str, headers: Sequence[str] = ()) -> AsyncIterator[Presentation]:
     local = not is_url(location)
-    async with aclosing(Fetcher(local=local)) as fetcher:
+    async with aclosing(Fetcher(local=local, mpd_url=location, headers=headers)) as fetcher:
         data, url = await fetcher.read(
             Locator(Path(location).absolute().as_uri() if local else location), MAX_MANIFEST_BYTES
         )

@@ -160,13 +160,17 @@ def nobody() -> Asker:
     return Asker(CIMultiDictProxy(CIMultiDict({"User-Agent": "steadycast"})))
 
 
-def operator(header_lines: Iterable[str]) -> Asker:
-    """The same, with headers that the operator gave as `Name: value`."""
+def parsed(header_lines: Iterable[str]) -> Headers:
+    """From `Name: value` lines that the operator gave, for the proxy's own requests."""
     headers = CIMultiDict(
         (name, value.strip()) for name, _, value in (one.partition(":") for one in header_lines)
     )
     headers.setdefault("User-Agent", "steadycast")
-    asker = Asker(CIMultiDictProxy(headers))
+    return CIMultiDictProxy(headers)
+
+
+def operator(headers: Headers) -> Asker:
+    asker = Asker(headers)
     asker.confidential = asker.has_credentials = True
     return asker
 

@@ -16,7 +16,16 @@ from yarl import URL
 from steadycast.formats.locators import Locator
 from steadycast.formats.urls import host_of, resolve, sendable
 from steadycast.server.http.credentials import is_impersonal, renewal
-from steadycast.server.http.headers import OF_THE_BODY, Asker, Headers, cookies, nobody, operator, returned
+from steadycast.server.http.headers import (
+    OF_THE_BODY,
+    Asker,
+    Headers,
+    cookies,
+    nobody,
+    operator,
+    parsed,
+    returned,
+)
 from steadycast.server.origin import freshness
 from steadycast.server.origin.allowed import AllowedOrigins
 from steadycast.server.origin.cache import Cache, Key, suits, variant_of
@@ -57,7 +66,7 @@ class OriginClient:
         client = cls(origins, transport, settings.cache, tally)
         client.signatures = Signatures(settings.titles.ignore, origins)
         if lines := settings.credentials.for_measuring:
-            client.operator = operator(line.get_secret_value() for line in lines)
+            client.operator = operator(parsed(line.get_secret_value() for line in lines))
         return client
 
     async def close(self) -> None:

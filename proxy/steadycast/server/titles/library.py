@@ -191,7 +191,7 @@ class Library:
             was_private, title.access = title.private, access
             if was_private:
                 self._catalog.no_longer_private(title.curves)
-        title.not_cached_for = authority.not_cached_for(one, title.public)
+        title.not_cached_for = authority.not_cached_for(one, title.public) or title.renewals
         title.not_measured_for = stopped_by if title.private else ()
         if new_viewer:
             self._tally.credentials_stop("measuring", title.not_measured_for)
@@ -256,7 +256,7 @@ class Library:
                         return
                 if findings.verdict.treatment is not Treatment.PASS:
                     ladder.title = await self._title(ladder, findings.media_set, authority, access)
-                    ladder.title.public = access.saw_public
+                    ladder.title.public, ladder.title.renewals = access.saw_public, access.renewals
                 else:
                     ladder.title = None
                 if ladder.live and ladder.declared is not declared and declared.representations[-1].segments:

@@ -9,8 +9,8 @@ from multidict import CIMultiDict, CIMultiDictProxy
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import MediaSet
 from steadycast.formats.urls import split
-from steadycast.server.http.credentials import cookie_pairs
-from steadycast.server.http.headers import Asker, nobody
+from steadycast.server.http.credentials import cookie_pairs, renewal
+from steadycast.server.http.headers import Asker, Headers, nobody
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError, SharedResponse
 from steadycast.server.titles.tokens import with_query
@@ -27,8 +27,10 @@ class Access:
     asker: Asker
     query: str = ""  # that the MPD tells players to add
     spare_queries: tuple[str, ...] = ()  # that a page's own code may be adding: tried after a refusal
+    spare_asker: Asker | None = None  # likewise, with a token from the MPD's response headers
     called_public: str = ""  # a URL that the origin let be shared, though it was fetched with credentials
     saw_public: bool = False
+    renewals: tuple[str, ...] = ()  # the header in which the origin hands out tokens with media
     _renewed: str = field(default="", init=False)
 
     async def read(self, locator: Locator, most_bytes: int) -> bytes:
@@ -36,13 +38,17 @@ class Access:
 
     async def fetch(self, locator: Locator, most_bytes: int) -> tuple[bytes, SharedResponse]:
         url = with_query(locator.url, self.query, replacing=False)
-        tries = {with_query(url, query): query for query in (self._renewed, *self.spare_queries)}
+        askers = filter(None, (self.asker, self.spare_asker))
+        queries = (self._renewed, *self.spare_queries)
+        tries = {(with_query(url, query), asker): query for asker in askers for query in queries}
         while True:
-            query = tries.pop(url := next(iter(tries)))
+            url, asker = attempt = next(iter(tries))
+            query = tries.pop(attempt)
             try:
-                with await self.upstream.open(locator._replace(url=url), self.asker) as reader:
-                    self._renewed = query
+                with await self.upstream.open(locator._replace(url=url), asker) as reader:
+                    self._renewed, self.asker = query, asker
                     self.saw_public = reader.answer.freshness.public
+                    self.renewals = tuple(filter(None, [renewal(reader.answer.headers, ())]))
                     if reader.answer.freshness.credentialed:
                         self.called_public = reader.answer.url
                     return await reader.read_all(most_bytes), reader.answer
@@ -65,20 +71,22 @@ class Authority:
     upstream: OriginClient
     asker: Asker
     mpd_url: str  # with its query
-    set_cookies: tuple[str, ...] = ()
+    mpd_headers: Headers = field(default_factory=lambda: CIMultiDictProxy(CIMultiDict()))
     public: bool = False
     asked_query: str = ""  # of the request for a segment, where that is why the MPD is read
 
     @classmethod
     def given(cls, upstream: OriginClient, asker: Asker, mpd: SharedResponse, asked_query: str = "") -> Self:
-        cookies = tuple(mpd.headers.getall("Set-Cookie")) if upstream.cookies(mpd) else ()
-        return cls(upstream, asker, mpd.url, cookies, mpd.freshness.public, asked_query)
+        place, headers = upstream.origins.place(mpd.url), CIMultiDict(mpd.headers)
+        if not (place and upstream.origins.takes_credentials(place)):
+            headers.popall("Set-Cookie", None)  # its player does not get them either
+        return cls(upstream, asker, mpd.url, CIMultiDictProxy(headers), mpd.freshness.public, asked_query)
 
     @property
     def mark(self) -> int:
         """Differs between viewers whom the origin might treat differently."""
         values = (self.asker.headers.get(name) for name in self.asker.credentials)
-        return hash((self.mpd_url, self.set_cookies, self.asked_query, *values))
+        return hash((self.mpd_url, self.mpd_headers.get("Set-Cookie"), self.asked_query, *values))
 
     def for_viewer(self, one: MediaSet) -> Access:
         return self._access(one, self.asker)
@@ -108,22 +116,30 @@ class Authority:
         if cookies := self._cookies(one):
             held = cookie_pairs(asker.headers.getall("Cookie", ()))
             others = [pair for pair in held if pair.partition("=")[0] not in cookies]
-            headers = CIMultiDict(asker.headers)
-            headers["Cookie"] = "; ".join([*others, *cookies.values()])
-            asker = Asker(
-                CIMultiDictProxy(headers), asker.address, asker.scheme, asker.trusted, asker.harmless
-            )
-            asker.confidential = confidential
+            asker = _with_header(asker, "Cookie", "; ".join([*others, *cookies.values()]), confidential)
+        given = CIMultiDictProxy(
+            CIMultiDict(one for one in self.mpd_headers.items() if one[0].lower() != "set-cookie")
+        )
+        name = renewal(given, self.asker.credentials)
+        spare = _with_header(asker, name, given[name], confidential) if name else None
         mpd_query = self.mpd_url.partition("?")[2]
-        query = "&".join(filter(None, (rule.query(mpd_query) for rule in one.query_rules)))
-        return Access(self.upstream, asker, query, tuple(filter(None, (self.asked_query, mpd_query))))
+        query = "&".join(filter(None, (rule.query(mpd_query, given) for rule in one.query_rules)))
+        return Access(self.upstream, asker, query, tuple(filter(None, (self.asked_query, mpd_query))), spare)
 
     def _cookies(self, one: MediaSet) -> dict[str, str]:
         """By name, those that came with the MPD and whose path covers the set's media."""
         top, found = one.representations[-1], {}
         path = split(top.init.url if top.init else top.base_url)[2]
-        for line in self.set_cookies:
+        for line in self.mpd_headers.getall("Set-Cookie", ()):
             pair, scope = line.partition(";")[0].strip(), _COOKIE_PATH.search(line)
             if not scope or path.startswith(scope[1]):
                 found[pair.partition("=")[0]] = pair
         return found
+
+
+def _with_header(asker: Asker, name: str, value: str, confidential: bool) -> Asker:
+    headers = CIMultiDict(asker.headers)
+    headers[name] = value
+    changed = Asker(CIMultiDictProxy(headers), asker.address, asker.scheme, asker.trusted, asker.harmless)
+    changed.confidential = confidential
+    return changed

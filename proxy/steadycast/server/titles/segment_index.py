@@ -40,6 +40,7 @@ class Title:
         self.encrypted = one.encrypted
         self.access: Access | None = None  # for measuring
         self.public = False  # the origin marks its init segments so
+        self.renewals: tuple[str, ...] = ()
         # The headers that are to blame: the latest viewer's, and those of every viewer so far.
         self.not_cached_for: tuple[str, ...] = ()
         self.not_measured_for: tuple[str, ...] = ()

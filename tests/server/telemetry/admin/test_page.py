@@ -32,6 +32,15 @@ async def opened(rig, **options):
         assert [url for url in asked if not url.startswith(admin(rig, "/"))] == []
 
 
+async def test_the_page_names_the_header_that_stops_caching_and_measuring():
+    async with rigged() as rig, opened(rig) as page:
+        headers = {"X-Shop-Floor": "3"}
+        await rig.get((await rig.join(headers=headers))(1), headers)
+        row = page.locator("#titles tbody tr")
+        await expect(row).to_contain_text("Not measured, because of the header x-shop-floor")
+        await expect(page.locator("#health")).to_contain_text(re.compile(r"stop caching\s*x-shop-floor"))
+
+
 async def test_the_page_follows_a_viewer_from_behind_a_token():
     async with (
         rigged(admin_token="open sesame", groups={"by": "url"}, control=PATIENT) as rig,
