@@ -197,6 +197,7 @@ _NUMBER, _LIST = "-use_timeline 0", "-use_template 0 -use_timeline 0"
 _ENCRYPT = f"--enable_raw_key_encryption --keys key_id={KEY_ID}:key={KEY} --clear_lead 0"
 RECIPES = {
     "number": ("h264", partial(_by_ffmpeg, options=_NUMBER)),
+    "tall": ("tall", partial(_by_ffmpeg, options=_NUMBER)),
     "timeline": ("h264", _by_ffmpeg),
     "list": ("h264", partial(_by_ffmpeg, options=_LIST)),
     "ranges": ("h264", partial(_by_ffmpeg, options=f"{_LIST} -single_file 1")),

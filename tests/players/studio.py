@@ -59,6 +59,7 @@ LADDERS = {
     # Neighbours differ in size, profile and B-frames.
     "h264": [_x264(54, "baseline", 0), _x264(72, "main", 1), _x264(90, "high", 0), _x264(108, "high", 3)],
     "flat-top": [_x264(54, "main", 3), _x264(72, "baseline", 0), _x264(90, "high", 1), _x264(108, "main", 0)],
+    "tall": [_x264(90, "baseline", 0), _x264(180, "main", 1), _x264(270, "high", 0), _x264(360, "high", 3)],
     "rates": [
         _x264(54, "baseline", 0, fps=6),
         _x264(72, "main", 2, fps=10),

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 
 import pytest
 
@@ -10,7 +11,7 @@ from steadycast.testbed.link import shaped
 from steadycast.testbed.site import ANY_PORT
 from tests.players.stage import TOUR, staged
 from tests.players.streams import make_stream
-from tests.players.web import NAMES, STRICT, picture_at
+from tests.players.web import NAMES, SHORT_BUFFER, STRICT, picture_at
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -22,10 +23,6 @@ PLAYED = [
     ("dashjs", "vp9"),
     ("shaka", "av1"),
 ]
-SHORT_BUFFER = {
-    "dashjs": {"streaming": {"buffer": {"bufferTimeDefault": 3, "bufferTimeAtTopQuality": 3}}},
-    "shaka": {"streaming": {"bufferingGoal": 2}},
-}
 
 
 async def play_whole(browser, player, url, speed):
@@ -82,13 +79,17 @@ async def test_a_seek_shows_the_very_picture_of_the_named_rung(browser, studio, 
 async def test_dashjs_drops_the_download_that_a_seek_makes_useless(browser, studio):
     """If it kept it, as it does while it sends CMCD, it would fetch two at a time and might never end."""
     async with (
-        staged(make_stream(studio, "number").mpd.parent, lambda segment: 3) as stage,
+        staged(make_stream(studio, "number").mpd.parent, lambda segment: -1) as stage,
         shaped(Address.parse(stage.url.removeprefix("http://")), ANY_PORT, lambda time_s: 1e5) as slow,
         browser.load("dashjs") as playing,
     ):
         await playing.start(f"{slow.url}/manifest.mpd")
-        await playing.until(lambda playback: any("stream3-00002" in path for path in stage.asked))
-        async with playing.page.expect_event("requestfailed", lambda request: "stream3-0" in request.url):
+        await playing.until(
+            lambda playback: any(re.search("stream[0-3]-00002", path) for path in stage.asked)
+        )
+        async with playing.page.expect_event(
+            "requestfailed", lambda request: re.search("stream[0-3]-0", request.url)
+        ):
             await playing.seek(9)
 
 

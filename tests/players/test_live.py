@@ -86,13 +86,13 @@ async def test_players_that_differ_are_told_apart_when_they_ask_for_the_same_url
     assert [places.index(place) for place in places] == [0, 1, 0, 3, 1]
 
 
-async def test_a_switched_viewer_keeps_its_one_representation_through_an_empty_timeline(studio):
+async def test_a_switched_viewer_keeps_its_representations_through_an_empty_timeline(studio):
     async with on_air(channel(studio, "time")) as live, proxied(live.url) as stage:
         first, location = await video_of(stage, "/live.mpd?max_height=90")
         for live.empty in (True, False):
             later, again = await video_of(stage, location)
-            assert (ids(later), again) == (["v2"], location)
-            assert later.representations[0].init == first.representations[0].init
+            assert (ids(later), again) == (["v0", "v1", "v2"], location)
+            assert later.representations[-1].init == first.representations[-1].init
 
 
 async def test_a_viewer_who_came_before_the_first_segment_keeps_the_whole_ladder_and_is_hinted(studio):
@@ -112,9 +112,11 @@ async def test_a_switched_viewer_keeps_its_rung_when_a_missing_top_rung_comes_ba
         first, location = await video_of(stage, "/live.mpd")
         live.missing.clear()
         async with asyncio.timeout(60):
-            while ids((await video_of(stage, "/live.mpd", **{"User-Agent": str(time.time())}))[0]) != ["v3"]:
+            while (
+                ids((await video_of(stage, "/live.mpd", **{"User-Agent": str(time.time())}))[0])[-1] != "v3"
+            ):
                 await asyncio.sleep(0.3)
-        assert ids(first) == ids((await video_of(stage, location))[0]) == ["v2"]
+        assert ids(first) == ids((await video_of(stage, location))[0]) == ["v0", "v1", "v2"]
 
 
 @pytest.mark.parametrize("query", ["", "?steer=hint"])

@@ -11,10 +11,17 @@ from tests.players.studio import KEY, KEY_ID
 
 NAMES = ("dashjs", "shaka")
 # A player that nudges itself over a supposed stall decodes some frames twice, and one that jumps gaps
-# would hide a lost frame.
+# would hide a lost frame. Shaka leaves a Representation on which it drops frames, as it does at speed.
 STRICT = {
     "dashjs": {"streaming": {"gaps": {"jumpGaps": False, "enableStallFix": False}}},
-    "shaka": {"streaming": {"stallEnabled": False, "gapDetectionThreshold": 0}},
+    "shaka": {
+        "streaming": {"stallEnabled": False, "gapDetectionThreshold": 0},
+        "abr": {"droppedFrames": False},
+    },
+}
+SHORT_BUFFER = {
+    "dashjs": {"streaming": {"buffer": {"bufferTimeDefault": 3, "bufferTimeAtTopQuality": 3}}},
+    "shaka": {"streaming": {"bufferingGoal": 2}},
 }
 _PICTURE = """async to_s => {
   const video = document.querySelector("video");

@@ -1,4 +1,4 @@
-"""Real players: dash.js and Shaka Player in headless Chromium, driven by Playwright.
+"""Real players: dash.js, Shaka Player, video.js and rx-player in headless Chromium, driven by Playwright.
 
 async with open_browser() as browser, browser.play("shaka", url, {"cmcd": {"enabled": True}}) as player:
     await player.until(lambda playback: playback.position_s > 2)
@@ -17,7 +17,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
@@ -44,14 +44,26 @@ _FLAGS = (
 )
 # A test stream may name any host, and none but this machine is to be contacted.
 _ONLY_THIS_MACHINE = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"
-_PAGE = '<!doctype html><link rel="icon" href="data:,"><video muted width="160"></video>'
+PAGE = '<!doctype html><link rel="icon" href="data:,"><video muted width="160"></video>'
 _POLL_S = 0.1
 _DOWNLOADS_TOLD = 12  # in an error
 _LOAD_TIMEOUT_MS = 120_000
 
 
+def probe_script() -> str:
+    return resources.files(__package__).joinpath("probe.js").read_text("utf-8")
+
+
+def read_report(seen: dict[str, Any]) -> Playback:
+    """From what the probe's `report` gives."""
+    seen["downloads"] = [Download(**download) for download in seen["downloads"]]
+    seen["stalls"] = [Stall(**stall) for stall in seen["stalls"]]
+    seen["buffered"] = [tuple(span) for span in seen["buffered"]]
+    return Playback(**seen)
+
+
 class Player:
-    """One playing page. In it, `window.player` is the dash.js or Shaka object."""
+    """One playing page. In it, `window.player` is the player's own object."""
 
     def __init__(self, name: PlayerName, page: "Page") -> None:
         self.name, self.page = name, page
@@ -69,16 +81,17 @@ class Player:
         if request.failure != "net::ERR_ABORTED":  # the player's own choice
             self._failures.append(f"{request.url}: {request.failure}")
 
-    async def start(self, url: str, config: Mapping[str, object] | None = None, speed: float = 1) -> None:
-        await self.page.evaluate("given => probe.start(...given)", [self.name, url, config or {}, speed])
+    async def start(
+        self, url: str, config: Mapping[str, object] | None = None, speed: float = 1, max_height: int = 0
+    ) -> None:
+        """`max_height` limits the player by its own means, as on a small device."""
+        given = [self.name, url, config or {}, speed, max_height]
+        await self.page.evaluate("given => probe.start(...given)", given)
 
     async def playback(self) -> Playback:
         seen = await self.page.evaluate("probe.report()")
-        seen["downloads"] = [Download(**download) for download in seen["downloads"]]
-        seen["stalls"] = [Stall(**stall) for stall in seen["stalls"]]
-        seen["buffered"] = [tuple(span) for span in seen["buffered"]]
         seen["errors"] += self._page_errors
-        return Playback(**seen, failures=list(self._failures))
+        return replace(read_report(seen), failures=list(self._failures))
 
     async def seek(self, to_s: float) -> None:
         await self.page.evaluate("to_s => probe.seek(to_s)", to_s)
@@ -110,9 +123,7 @@ class Browser:
             player = Player(name, await context.new_page())
             await player.page.goto(self._page_url, timeout=_LOAD_TIMEOUT_MS)
             await player.page.add_script_tag(path=script)
-            await player.page.add_script_tag(
-                content=resources.files(__package__).joinpath("probe.js").read_text("utf-8")
-            )
+            await player.page.add_script_tag(content=probe_script())
             yield player
 
     @asynccontextmanager
@@ -163,7 +174,7 @@ async def open_browser(namespace: Namespace | None = None) -> AsyncIterator[Brow
         ) from error
 
     async def blank(request: web.Request) -> web.Response:
-        return web.Response(text=_PAGE, content_type="text/html")
+        return web.Response(text=PAGE, content_type="text/html")
 
     program = find_chromium()
     app = web.Application()

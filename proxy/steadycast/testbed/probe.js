@@ -1,4 +1,5 @@
-// Plays a URL in dash.js or Shaka Player, and keeps what browser.py reports as a Playback.
+// Plays a URL in a web player, and keeps what browser.py reports as a Playback.
+// Only dash.js and Shaka Player tell of their downloads.
 "use strict";
 
 const POLL_MS = 40;
@@ -53,10 +54,11 @@ function poll() {
 }
 
 const players = {
-  dashjs(url, config) {
+  dashjs(url, config, maxHeight) {
     const player = dashjs.MediaPlayer().create();
     const asked = new Map();
     player.updateSettings(config);
+    if (maxHeight) player.registerCustomCapabilitiesFilter((one) => !(one.height > maxHeight));
     player.addRequestInterceptor(async (request) => {
       asked.set(request.customData?.request?.url, now());
       return request;
@@ -76,12 +78,13 @@ const players = {
     return player;
   },
 
-  shaka(url, config) {
+  shaka(url, config, maxHeight) {
     shaka.polyfill.installAll();
     const player = new shaka.Player();
     const fail = (error) => seen.errors.push(`Shaka ${error.code}: ${JSON.stringify(error.data)}`);
     const { RequestType, AdvancedRequestType } = shaka.net.NetworkingEngine;
     player.configure(config);
+    if (maxHeight) player.configure("restrictions.maxHeight", maxHeight);
     player.getNetworkingEngine().registerResponseFilter((type, response, context) => {
       if (type === RequestType.SEGMENT && context?.type === AdvancedRequestType.MEDIA_SEGMENT && context.segment) {
         const { uri, headers, data, timeMs } = response;
@@ -94,10 +97,32 @@ const players = {
     player.attach(video).then(() => player.load(url)).catch(fail);
     return player;
   },
+
+  videojs(url, config, maxHeight) {
+    // It would else keep to the size of the page's small video element.
+    const html5 = { vhs: { limitRenditionByPlayerDimensions: false, ...config } };
+    const player = videojs(video, { html5, autoplay: true, muted: true });
+    player.on("error", () => seen.errors.push(`video.js ${player.error().code}: ${player.error().message}`));
+    player.qualityLevels().on("addqualitylevel", ({ qualityLevel }) => {
+      if (maxHeight && qualityLevel.height > maxHeight) qualityLevel.enabled = false;
+    });
+    player.src({ src: url, type: "application/dash+xml" });
+    return player;
+  },
+
+  rxplayer(url, config, maxHeight) {
+    const player = new rx.default({ videoElement: video, ...config });
+    const representationFilter = (one) => !(maxHeight && one.height > maxHeight);
+    player.addEventListener("error", (error) => seen.errors.push(`rx-player ${error.message}`));
+    player.addEventListener("playerStateChange", (state) => (finished = state === "ENDED"));
+    player.setPlaybackRate(video.defaultPlaybackRate);
+    player.loadVideo({ url, transport: "dash", autoPlay: true, representationFilter });
+    return player;
+  },
 };
 
 window.probe = {
-  start(name, url, config, speed) {
+  start(name, url, config, speed, maxHeight) {
     zero = performance.now();
     video.defaultPlaybackRate = speed;
     video.addEventListener("error", () => seen.errors.push(`video: ${video.error.message}`));
@@ -105,7 +130,7 @@ window.probe = {
       if (video.videoHeight && video.videoHeight !== seen.heights.at(-1)) seen.heights.push(video.videoHeight);
     });
     setInterval(poll, POLL_MS);
-    window.player = players[name](url, config);
+    window.player = players[name](url, config, maxHeight);
   },
 
   seek(to_s) {

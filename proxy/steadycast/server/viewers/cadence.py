@@ -19,6 +19,7 @@ _MOST_LEAP = 4.0  # two requests at once look like a link without limit
 class Cadence:
     """One viewer's, on one ladder."""
 
+    late: bool = False  # whether the last request showed the player falling behind
     _rate_bps: float | None = None
     _last: tuple[int, float, int] | None = None  # the last answer's segment, time and bits
     _early: tuple[int, float] | None = None  # the bits and the gap before, if that was early
@@ -29,6 +30,7 @@ class Cadence:
 
     def asked(self, now_s: float, segment: int, previous_duration_s: float) -> float | None:
         """The throughput to expect, or None before anything is known."""
+        self.late = False
         last, early, self._last, self._early = self._last, self._early, None, None
         if last is None or segment != last[0] + 1 or not last[2] or not 0 < now_s - last[1] < _PAUSE_S:
             return self._rate_bps
@@ -37,7 +39,7 @@ class Cadence:
         known_bps = self._rate_bps or 0.0
         self._lost_s = max(self._lost_s + gap_s - previous_duration_s, 0.0)
         if self._lost_s > _LATE * previous_duration_s:
-            rate_bps, self._lost_s = least_bps, 0.0
+            rate_bps, self._lost_s, self.late = least_bps, 0.0, True
         elif gap_s < _EARLY * previous_duration_s:
             self._early = bits, gap_s
             rate_bps = (early[0] + bits) / (early[1] + gap_s) if early else max(least_bps, known_bps)

@@ -18,8 +18,8 @@ def allowed_rungs(binding: Binding, asked: AskedSegment, caps: Caps, now_s: floa
     return tuple(rung for rung in allowed if rung not in binding.avoided) or allowed
 
 
-def no_taller_than(binding: Binding, allowed: tuple[int, ...], height: int) -> tuple[int, ...]:
-    return tuple(rung for rung in allowed if binding.ladder.rungs[rung].height <= height) or allowed[:1]
+def within(binding: Binding, allowed: tuple[int, ...], caps: Caps) -> tuple[int, ...]:
+    return tuple(rung for rung in allowed if caps.admit(binding.ladder.rungs[rung])) or allowed[:1]
 
 
 def _move_ceiling(binding: Binding, asked: AskedSegment, caps: Caps) -> tuple[int, ...]:

@@ -3,9 +3,11 @@
 import asyncio
 import time
 from dataclasses import dataclass
+from math import ceil
 
 from steadycast.control import Decision, Mode, Viewer
-from steadycast.server.handlers.steps.ceiling import allowed_rungs, no_taller_than
+from steadycast.formats.caps import Caps
+from steadycast.server.handlers.steps.ceiling import allowed_rungs, within
 from steadycast.server.handlers.steps.resumes import after_earlier_answer, is_partial
 from steadycast.server.http.responder import Responder
 from steadycast.server.telemetry.tally import Tally
@@ -42,9 +44,8 @@ class Chooser:
     ) -> Choice:
         title, segment, now_s = binding.ladder.title, asked.segment, responder.began_s
         assert title is not None
-        session.viewer_id, viewer = binding.viewer_id, None
+        session.viewer_id, viewer, guess_bps = binding.viewer_id, None, None
         if asked.time_s is not None:
-            guess_bps = None
             if responder.link_hidden:
                 binding.cadence = binding.cadence or Cadence()
                 guess_bps = binding.cadence.asked(now_s, segment, title.duration_s(segment - 1))
@@ -56,7 +57,10 @@ class Chooser:
         partial = is_partial(responder.asker.range)
         allowed = allowed_rungs(binding, asked, session.ticket.caps, now_s)
         if self._save_data_height and saves_data(responder.asker):
-            allowed = no_taller_than(binding, allowed, self._save_data_height)
+            allowed = within(binding, allowed, Caps(max_height=self._save_data_height))
+        if guess_bps and binding.cadence and binding.cadence.late and "mtp=" not in responder.cmcd():
+            # The controller takes a figure in only after the next download, which would then be late too.
+            allowed = within(binding, allowed, Caps(max_bitrate_bps=ceil(guess_bps)))
         allowed, earlier = after_earlier_answer(binding, segment, allowed, partial, now_s)
         decision, held_s = None, 0.0
         if earlier not in allowed:
