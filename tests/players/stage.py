@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import aiohttp
 
+from steadycast.address import Address
 from steadycast.server.app import Proxy
 from steadycast.server.process.running import running
 from steadycast.server.settings import Settings
@@ -30,6 +31,7 @@ class Reply(NamedTuple):
 class Stage:
     origin_url: str
     proxy: Proxy
+    listen: Address  # the proxy's own, with no tap in the way
     url: str = ""
     asked: list[str] = field(default_factory=list)  # paths
     named: dict[str, str] = field(default_factory=dict)  # Steadycast-Representation by path, as first asked
@@ -107,7 +109,7 @@ async def proxied(origin_url, pick=tour, **settings):
     addresses = {"origin": origin_url, "listen": "127.0.0.1:0", "admin": "127.0.0.1:0"}
     quiet = {"measure": {"enabled": False, "store_mb": 0}, "limits": {"drain_s": 0, "origin_timeout_s": 60}}
     async with running(Settings(**addresses, **quiet | settings)) as server:
-        stage = Stage(origin_url, server.proxy)
+        stage = Stage(origin_url, server.proxy, server.listen)
         if pick:
             stage.dictate(pick)
         async with _tapped(stage, server.listen) as stage.url:

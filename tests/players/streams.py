@@ -144,11 +144,11 @@ def _periods(ladder, studio, folder):
     )
 
 
-def _by_ffmpeg(ladder, studio, folder, options="", sound=True):
-    paths = [*studio.encoded(ladder), *([studio.sound(SEGMENTS)] if sound else [])]
+def _by_ffmpeg(ladder, studio, folder, options="", sounds=1):
+    paths = [*studio.encoded(ladder), *[studio.sound(SEGMENTS)] * sounds]
     inputs = " ".join(f"-i {shlex.quote(str(path))}" for path in paths)
     maps = " ".join(f"-map {at} -b:{at} {bandwidth_bps(at % 4)}" for at in range(len(paths)))
-    sets = "id=0,streams=v id=1,streams=a" if sound else "id=0,streams=v"
+    sets = "id=0,streams=v id=1,streams=a" if sounds else "id=0,streams=v"
     ffmpeg(
         f"{inputs} {maps} -c copy -f dash -seg_duration 1 -adaptation_sets '{sets}' {options} manifest.mpd",
         folder,
@@ -197,7 +197,7 @@ _NUMBER, _LIST = "-use_timeline 0", "-use_template 0 -use_timeline 0"
 _ENCRYPT = f"--enable_raw_key_encryption --keys key_id={KEY_ID}:key={KEY} --clear_lead 0"
 RECIPES = {
     "number": ("h264", partial(_by_ffmpeg, options=_NUMBER)),
-    "tall": ("tall", partial(_by_ffmpeg, options=_NUMBER)),
+    "tall": ("tall", partial(_by_ffmpeg, options=_NUMBER, sounds=2)),
     "timeline": ("h264", _by_ffmpeg),
     "list": ("h264", partial(_by_ffmpeg, options=_LIST)),
     "ranges": ("h264", partial(_by_ffmpeg, options=f"{_LIST} -single_file 1")),
@@ -208,10 +208,10 @@ RECIPES = {
     "hevc": ("hevc", partial(_by_ffmpeg, options=_NUMBER)),
     "vp9": ("vp9", partial(_by_ffmpeg, options=f"{_NUMBER} -dash_segment_type mp4")),
     "av1": ("av1", partial(_by_ffmpeg, options=f"{_NUMBER} -dash_segment_type mp4")),
-    "open-h264": ("open-h264", partial(_by_ffmpeg, options=_NUMBER, sound=False)),
-    "open-hevc": ("open-hevc", partial(_by_ffmpeg, options=_NUMBER, sound=False)),
-    "depths": ("depths", partial(_by_ffmpeg, options=_NUMBER, sound=False)),
-    "anamorphic": ("anamorphic", partial(_by_ffmpeg, options=_NUMBER, sound=False)),
+    "open-h264": ("open-h264", partial(_by_ffmpeg, options=_NUMBER, sounds=0)),
+    "open-hevc": ("open-hevc", partial(_by_ffmpeg, options=_NUMBER, sounds=0)),
+    "depths": ("depths", partial(_by_ffmpeg, options=_NUMBER, sounds=0)),
+    "anamorphic": ("anamorphic", partial(_by_ffmpeg, options=_NUMBER, sounds=0)),
     "tags": ("h264", _tagged),
     "clocks": ("rates", _timed),
     "negative-r": ("h264", partial(_timed, repeats=-1)),

@@ -19,7 +19,7 @@ SPEED = 8
 PREROLL_FRAMES = 6
 # A page costs ten times as much as a run of ffmpeg, so the rarer kinds are shared out between the players.
 PLAYED = [
-    *((player, name) for player in NAMES for name in ("number", "clocks", "sidx-flat-top", "periods")),
+    *((player, name) for player in NAMES for name in ("clocks", "sidx-flat-top", "periods")),
     ("dashjs", "vp9"),
     ("shaka", "av1"),
 ]

@@ -2,6 +2,8 @@
 
 import pytest
 
+from steadycast.testbed.link import shaped
+from steadycast.testbed.site import ANY_PORT
 from tests.players.firefox import play_in_firefox
 from tests.players.stage import staged
 from tests.players.streams import make_stream
@@ -12,6 +14,10 @@ pytestmark = pytest.mark.asyncio(loop_scope="module")
 SPEED, LIMIT = 8, 270
 # rx-player starts at its lowest rung, and segments as small as these never give it an estimate.
 CONFIG = STRICT | {"rxplayer": {"baseBandwidth": 1e7}}
+# At this speed it is enough for the richer audio only if video seems to cost its lowest rate.
+CONFIG["shaka"] = STRICT["shaka"] | {
+    "abr": STRICT["shaka"]["abr"] | {"useNetworkInformation": False, "defaultBandwidthEstimate": 3.2e6}
+}
 CHOOSE = {
     "dashjs": """height => {
       player.updateSettings({ streaming: { abr: { autoSwitchBitrate: { video: false } } } });
@@ -46,7 +52,21 @@ async def test_a_player_is_switched_among_the_rungs_within_its_own_limit(browser
     stream = make_stream(studio, "tall")
     async with staged(stream.mpd.parent) as stage, browser.load(player) as playing:
         await playing.start(f"{stage.url}/manifest.mpd", CONFIG.get(player), SPEED, limit)
-        check_whole(stream, stage, await playing.until_ended(), limit)
+        check_whole(stream, stage, playback := await playing.until_ended(), limit)
+    if player in NAMES:
+        assert playback.buffered == [pytest.approx((0, 13), abs=0.1)]
+    if player == "shaka":
+        assert "stream5" in next(one.url for one in playback.downloads if one.kind == "audio")
+
+
+async def test_videojs_starts_on_a_link_that_is_far_too_slow_for_the_first_choice(browser, studio):
+    async with (
+        staged(make_stream(studio, "long").mpd.parent, lambda segment: 0 if stage.fallbacks else -1) as stage,
+        shaped(stage.listen, ANY_PORT, lambda time_s: 3e5) as slow,
+        browser.play("videojs", f"{slow.url}/manifest.mpd") as playing,
+    ):
+        playback = await playing.until(lambda playback: playback.position_s > 0, timeout_s=30)
+    assert (playback.errors, stage.fallbacks) == ([], {"slow_start": 1})
 
 
 async def test_dashjs_in_firefox_is_switched_with_and_without_a_limit(studio):

@@ -1,5 +1,6 @@
 """A hinted player keeps its ladder, and is moved to the rung that the proxy chose."""
 
+import asyncio
 import re
 
 import pytest
@@ -36,8 +37,7 @@ async def settles_at(playing, rung):
     assert playback.errors == []
 
 
-@pytest.mark.parametrize("player", NAMES)
-async def test_cmsd_moves_a_player_of_clearkey_video_down_and_up(browser, studio, player):
+async def moved_by_cmsd(browser, studio, player):
     chosen = [0]
     async with (
         staged(make_stream(studio, "long-clearkey").mpd.parent, lambda segment: chosen[-1]) as stage,
@@ -54,8 +54,7 @@ async def test_cmsd_moves_a_player_of_clearkey_video_down_and_up(browser, studio
     assert [viewer.mode for viewer in stage.viewers] == ["hinted"]
 
 
-@pytest.mark.parametrize(("player", "name"), [("dashjs", "long"), ("shaka", "long-clearkey")])
-async def test_pacing_moves_a_player_that_ignores_cmsd_down_from_the_top(browser, studio, player, name):
+async def moved_by_pacing(browser, studio, player, name):
     chosen = [3]
     async with (
         staged(make_stream(studio, name).mpd.parent, lambda segment: chosen[-1]) as stage,
@@ -65,6 +64,18 @@ async def test_pacing_moves_a_player_that_ignores_cmsd_down_from_the_top(browser
         await settles_at(playing, 3)
         chosen.append(1)
         await settles_at(playing, 1)
+
+
+async def test_cmsd_moves_players_of_clearkey_video_down_and_up(browser, studio):
+    async with asyncio.TaskGroup() as group:  # they mostly wait, so they do it side by side
+        for player in NAMES:
+            group.create_task(moved_by_cmsd(browser, studio, player))
+
+
+async def test_pacing_moves_players_that_ignore_cmsd_down_from_the_top(browser, studio):
+    async with asyncio.TaskGroup() as group:
+        for player, name in (("dashjs", "long"), ("shaka", "long-clearkey")):
+            group.create_task(moved_by_pacing(browser, studio, player, name))
 
 
 async def test_each_cluster_of_a_webm_file_is_known_and_scored(browser, studio):

@@ -41,7 +41,7 @@ class SwitchedSegmentHandler:
         self._chooser = Chooser(steering, tally, save_data_height)
         self._adapter = Adapter(upstream, tally)
         self._fallbacks = Fallbacks(self._adapter, passthrough, tally)
-        self._sender = Sender(upstream, steering, cors)
+        self._sender = Sender(upstream, steering, cors, tally)
         self._continuer = Continuer(upstream, passthrough, self._sender, steering)
         self._steering = steering
         self._tally = tally

@@ -150,6 +150,10 @@ class Meter:
             busy_s = self.blocked_s * size_bytes / timed_bytes if known else None
             self._meters.steering.delivered(time.monotonic(), self._end(), busy_s, 0.0, size_bytes)
 
+    def lacks(self, size_bytes: float) -> bool:
+        """Whether less than so much of the open transfer is known to have arrived, where that can be told."""
+        return self._kernel and self._moved[0] < size_bytes
+
     async def settled(self) -> None:
         """Returns when the open transfer has ended, for a connection that would otherwise close first."""
         if self.transfer is not None:

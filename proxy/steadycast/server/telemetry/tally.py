@@ -28,6 +28,7 @@ FALLBACK_CAUSES = (
     "open_gop",  # a segment needs the one before it, so the rung was kept
     "unspliced",  # no rung could be rewritten, so the origin's own answer was passed on
     "resume_refused",  # the rest of a download could not be had, so the player must start it again
+    "slow_start",  # a first segment was broken off, for the player to ask again and get a smaller one
     "hint_ignored",  # pacing did not move a player, and has stopped
     "controller_error",
     "internal_error",

@@ -5,7 +5,7 @@
     choosing    the rung, under the `ceiling`, and as `resumes` demands
     adapting    that rung's bytes, fetched and rewritten
     fallbacks   another rung, or the origin's own bytes, if that failed
-    sending     the response
+    sending     the response, which a `false_start` may break off
     continuing  a part of a response that was sent before, in place of all these
 
 May import `handlers.passthrough`, and what `handlers` may. A step imports no later one.

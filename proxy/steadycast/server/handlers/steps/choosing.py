@@ -7,6 +7,7 @@ from math import ceil
 
 from steadycast.control import Decision, Mode, Viewer
 from steadycast.formats.caps import Caps
+from steadycast.formats.showing import Offer
 from steadycast.server.handlers.steps.ceiling import allowed_rungs, within
 from steadycast.server.handlers.steps.resumes import after_earlier_answer, is_partial
 from steadycast.server.http.responder import Responder
@@ -31,6 +32,7 @@ class Choice:
     partial: bool  # only a part of the segment is asked for
     decision: Decision | None  # None if the controller had no say
     held_s: float
+    gamble: bool = False  # a browser's first segment, sent before anything is known of its link
 
 
 class Chooser:
@@ -76,7 +78,8 @@ class Chooser:
             rung = binding.last_rung if binding.last_rung in allowed else allowed[0]
         binding.answered_s = now_s + held_s
         binding.remember(segment, rung)  # before any wait, for parts of it that are asked for at once
-        return Choice(viewer, rung, allowed, partial, decision, held_s)
+        gamble = binding.last_rung is None and rung > allowed[0] and _starts_in_browser(responder, session)
+        return Choice(viewer, rung, allowed, partial, decision, held_s, gamble)
 
     async def _hold(
         self,
@@ -93,3 +96,8 @@ class Chooser:
             self._tally.held_s += wait_s
             decision = self._steering.choose(time.monotonic(), viewer, title, asked.segment, allowed)
         return decision
+
+
+def _starts_in_browser(responder: Responder, session: Session) -> bool:
+    first = len(session.bindings) == 1 and not responder.asker.range
+    return first and session.ticket.offer is Offer.FLAT and responder.asker.user_agent.startswith("Mozilla/")

@@ -6,6 +6,7 @@ from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.server.handlers.steps.adapting import Adapted
 from steadycast.server.handlers.steps.choosing import Choice
+from steadycast.server.handlers.steps.false_start import watch_start
 from steadycast.server.handlers.steps.resumes import range_to_send
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
@@ -13,13 +14,15 @@ from steadycast.server.http.headers import OF_THE_BODY, returned
 from steadycast.server.http.responder import Responder, cut
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
+from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment
 from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Binding
 
 
 class Sender:
-    def __init__(self, upstream: OriginClient, steering: Steering, cors: Cors) -> None:
+    def __init__(self, upstream: OriginClient, steering: Steering, cors: Cors, tally: Tally) -> None:
+        self._tally = tally
         self._upstream = upstream
         self._steering = steering
         self._cors = cors
@@ -54,6 +57,8 @@ class Sender:
             transfer = self._steering.begin(choice.viewer, expected_bytes, title, asked.segment, body.rung)
         responder.start("switched", status, lines, None if body.rest else size_bytes, transfer)
         if body.rest is None:
+            if choice.gamble and transfer is not None:
+                watch_start(responder, binding, transfer, asked.segment, self._tally)
             await responder.write(parts, size_bytes)
         else:
             await self._stream(responder, binding, body, *body.rest)
