@@ -10,7 +10,7 @@ from steadycast.formats.dash.mpd import parse_mpd
 
 
 class Media3:
-    """After its `DashManifestParser`, `BaseUrlExclusionList`, `AdaptiveTrackSelection` and HTTP data source."""
+    """After its choice of BaseURL, its `AdaptiveTrackSelection` and its HTTP data source."""
 
     def __init__(self, http, estimates_bps, max_height):
         self._http, self._estimates_bps, self._max_height = http, estimates_bps, max_height
@@ -44,7 +44,7 @@ class Media3:
 
 
 def _with_worst_bases(data):
-    """It picks at random among those of the best priority. This takes one off the instance, if there is one."""
+    """It picks at random among those of the best priority. This leaves the instance if it may."""
     root = etree.fromstring(data)
 
     def rank(base):

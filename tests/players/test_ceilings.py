@@ -37,7 +37,7 @@ def check_whole(stream, stage, playback, limit):
     assert set(stage.named.values()) == set(rungs)
     assert playback.total_frames >= 156
     assert len(set(playback.heights)) > 2
-    assert max(playback.heights) <= (limit or 360)
+    assert max(playback.heights[1:]) <= (limit or 360)  # video.js may load the top init segment first
     assert (stage.fallbacks, len(stage.viewers)) == ({}, 1)
 
 
