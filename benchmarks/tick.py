@@ -10,9 +10,12 @@ import time
 import tracemalloc
 from statistics import median
 
+from threadpoolctl import threadpool_limits
 from steadycast.control import Controller, Report
+from steadycast.control.controller import TICK_WORK
 from steadycast.replay.synthetic import synthetic_titles
 from steadycast.replay.title import Looped
+from tests.control.network import Network
 
 INTERVAL_S = 2.0
 WARM_ROUNDS = 4
@@ -89,6 +92,33 @@ def bytes_per_viewer():
     return (sizes[1] - sizes[0]) / 400
 
 
+def finding(viewers):
+    """A minute of viewers in fours behind made-up queues, with unrelated addresses.
+
+    Gives the share of a core that finding groups takes, its longest slice, and the shares of viewers who are
+    then with one who shares their link, and with one who does not.
+    """
+    links = [k // 4 for k in range(viewers)]
+    random.Random(0).shuffle(links)
+    network, slices_s = Network(links), []
+    discovery = network.controller._discovery
+    run = discovery.run
+
+    def sliced(now_s, work):
+        while discovery.next_due_s() <= now_s:
+            start = time.thread_time()
+            run(now_s, TICK_WORK)
+            slices_s.append(time.thread_time() - start)
+        return work
+
+    discovery.run = sliced
+    with threadpool_limits(1):  # as in `serve`
+        groups = network.play(60)
+    right = sum(len(group) for group in groups if len({links[k] for k in group}) == 1)
+    wrong = sum(map(len, groups)) - right
+    return sum(slices_s) / 60, max(slices_s), right / viewers, wrong / viewers
+
+
 def main():
     small, large, apart = Crowd(1000), Crowd(10_000), Crowd(5000, groups=5000)
     times = [(small.whole_tick_s(), large.whole_tick_s()) for _ in range(ROUNDS)]
@@ -100,6 +130,13 @@ def main():
         print(f"longest tick, {label} {median(crowd.longest_slice_s() for _ in range(3)) * 1e3:6.1f} ms")
     print(f"one request                  {median(small.fetch() for _ in range(ROUNDS)) * 1e6:6.1f} µs")
     print(f"one viewer                   {bytes_per_viewer() / 1e3:6.1f} kB")
+    for viewers in (300, 3000):
+        core, longest_s, right, wrong = finding(viewers)
+        print(
+            f"finding groups, {viewers:5,} viewers {core:.2%} of a core, "
+            f"longest slice {longest_s * 1e3:.1f} ms; "
+            f"after 60 s {right:.1%} joined rightly and {wrong:.1%} wrongly"
+        )
     return growth <= MOST_GROWTH and share < MOST_SHARE
 
 

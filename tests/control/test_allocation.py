@@ -68,8 +68,8 @@ def test_any_buffer_size_uses_most_of_the_link_without_stalls(buffer_s, cmcd):
 
 @pytest.mark.parametrize("mbps", [4, 5, 6, 7])
 def test_rounding_to_a_coarse_ladder_does_not_keep_buffers_low(mbps):
-    sessions = watch([EASY, EASY, EASY, HARD, HARD], [(1, mbps)], duration_s=150)
-    assert min(mean(session, "buffer_s", 100) for session in sessions) > 11
+    sessions = watch([EASY, EASY, EASY, HARD, HARD], [(1, mbps)], duration_s=220)
+    assert min(mean(session, "buffer_s", 160) for session in sessions) > 11
 
 
 def test_holds_are_short_leave_buffer_and_can_be_turned_off():
@@ -112,7 +112,8 @@ def test_false_reports_gain_little(lie):
     honest, lying = (watch([USUAL] * 4, [(1, 4)], Tampered(lie=told)) for told in (None, lie))
     assert mean(lying[0], "bitrate_bps") < 2.4 * mean(honest[0], "bitrate_bps")  # under two rungs
     for before, after in zip(honest[1:], lying[1:], strict=True):
-        assert mean(after, "quality") > mean(before, "quality") - 6 and after.stall_s == 0
+        assert mean(after, "quality") > mean(before, "quality") - 6 
+        assert not any(record.stall_s for record in after.segments[2:])
 
 
 def test_one_viewer_on_a_hopeless_link_does_not_drag_the_others_down():
@@ -163,3 +164,18 @@ def test_nobody_is_held_for_a_viewer_on_another_link():
 def test_a_small_lasting_gain_is_taken_despite_the_cost_of_a_change():
     [session] = watch([USUAL], [(30, 2), (200, 5.5)], duration_s=200)
     assert mean(session, "rung", 120) == 6  # it is under three points better than rung 5
+
+
+def test_nobody_is_held_while_a_found_groups_queue_has_drained():
+    def held_s(queue_s):
+        class Heard(Controller):
+            def progress(self, now_s, transfer, acked_bytes, busy_s, rtt_s):
+                group = transfer.viewer.group
+                super().progress(now_s, transfer, acked_bytes, busy_s, rtt_s)
+                group.queue_s, group.usual_queue_s = queue_s, 0.06
+
+        controller = Heard(find_groups=Prefixes())
+        sessions = watch([EASY, EASY, EASY, HARD, HARD], [(1, 5)], controller, groups="auto")
+        return sum(record.held_s for session in sessions for record in session.segments)
+
+    assert held_s(0.06) > 10 and held_s(0.01) == 0

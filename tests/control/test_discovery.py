@@ -109,7 +109,7 @@ def test_a_crowd_with_unrelated_addresses_is_sorted_without_comparing_all_pairs(
     assert all(len({links[k] for k in group}) == 1 for group in found)
     sizes = Counter(links)
     assert sum(len(group) for group in found if len(group) >= 0.75 * sizes[links[group[0]]]) > 0.9 * 260
-    assert network.controller._discovery.compared < 15 * len(links) * 60 / 2
+    assert network.controller._discovery.compared < 8 * len(links) * 60 / 2
 
 
 @pytest.mark.slow

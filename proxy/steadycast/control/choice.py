@@ -88,6 +88,8 @@ def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
     others = group.video_transfers
     if viewer.mode is not Mode.STEERED or group.apart or viewer.open_video:
         return 0.0
+    if group.queue_s < tuning.HOLD_QUEUE_SHARE * group.usual_queue_s:
+        return 0.0
     theirs_s = group.ease_sum_s / others
     if now_s - theirs_s <= tuning.HOLD_NEED_FILL * playback.ceiling_s:
         return 0.0

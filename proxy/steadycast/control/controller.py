@@ -201,13 +201,17 @@ class Controller:
         rtt_s: float = 0.0,
         size_bytes: float | None = None,
     ) -> None:
-        """The last byte was acknowledged. `busy_s` is None if it could not be measured."""
+        """The last byte was acknowledged. `busy_s` is None if it could not be measured.
+
+        `rtt_s` is the least round trip that the connection has had.
+        """
         if not transfer.open:
             return
         if size_bytes is not None:
             transfer.size_bytes = size_bytes
         self._close(now_s, transfer, transfer.size_bytes, busy_s, rtt_s)
         viewer, curve = transfer.viewer, transfer.curve
+        viewer.least_rtt_s = rtt_s
         if curve is None or viewer.gone:
             return
         playback, duration_s = viewer.playback, curve.duration_s

@@ -31,7 +31,7 @@ class Agreement(NamedTuple):
 
     slots: NDArray[np.intp]
     level: Delays
-    changes: NDArray[np.intp]  # how many there were to compare
+    change_slots: NDArray[np.intp]
     change: Delays
 
 
@@ -71,9 +71,9 @@ class DelayBook:
             for slot in range(ceil(before_s / SLOT_S), last + 1):
                 self._table[row, slot % SLOTS] = before_rtt_s + slope * (slot * SLOT_S - before_s)
 
-    def recent(self, rows: Rows, slots: int = SLOTS) -> Delays:
+    def recent(self, rows: Rows) -> Delays:
         """A copy with one more axis than `rows`, oldest slot first."""
-        return self._table[rows][..., np.arange(self._slot + 1 - slots, self._slot + 1) % SLOTS]
+        return np.roll(self._table[rows], -(self._slot + 1), axis=-1)
 
     def at(self, rows: Rows, ages: Rows) -> Delays:
         """A column for each age, in slots."""
@@ -82,10 +82,10 @@ class DelayBook:
 
 def agreement(ones: Delays, others: Delays) -> Agreement:
     """Compares along the last axis."""
-    return Agreement(*_concordance(ones, others), *_concordance(_changes(ones), _changes(others)))
+    return Agreement(*_concordance(ones, others), *_concordance(changes(ones), changes(others)))
 
 
-def _changes(delays: Delays) -> Delays:
+def changes(delays: Delays) -> Delays:
     return delays[..., _CHANGE_SLOTS:] - delays[..., :-_CHANGE_SLOTS]
 
 

@@ -9,7 +9,7 @@ import heapq
 import itertools
 from collections import Counter
 from collections.abc import Generator, Iterator
-from math import inf, log
+from math import ceil, inf, log
 
 import numpy as np
 
@@ -22,9 +22,9 @@ from steadycast.control.state import Group, Transfer, Viewer
 _ROUND_S = 2.0
 _ROUND_PER_VIEWER_S = 0.001
 _LONGEST_ROUND_S = 5.0
-_CHUNK = 48  # viewers compared between two chances to stop
+_CHUNK = 64  # viewers compared between two chances to stop
 _MATES = 3
-_SIGNATURES = 4
+_SIGNATURES = 2
 
 # To join: this many slots in common, and agreement in both level and change. Then the changes alone, which a
 # common drift does not fool, and the mean of the two must each be so many standard errors from chance. On
@@ -45,6 +45,9 @@ _STAY_SLOTS = 80
 _UNCONFIRMED_S = 40.0
 # How many share the link is judged over this many slots.
 _SHARERS_SLOTS = 40
+# A sample moves its group's present queueing delay this far, and one from each viewer the usual delay.
+_QUEUE_STEP = 0.5
+_USUAL_QUEUE_STEP = 0.02
 
 JOINED, DISAGREED, UNCONFIRMED = CHANGES = "joined", "disagreed", "unconfirmed"
 
@@ -84,6 +87,10 @@ class Discovery:
                 self._heard[viewer.id] = viewer
                 self._due_s = min(self._due_s, now_s + _ROUND_S)
             self._book.add(viewer.delay_row, transfer.rtt_at_s, transfer.rtt_s, now_s, rtt_s)
+            if (group := viewer.group).found and viewer.least_rtt_s:
+                group.queue_s += _QUEUE_STEP * (rtt_s - viewer.least_rtt_s - group.queue_s)
+                step = _USUAL_QUEUE_STEP / len(group.viewers)
+                group.usual_queue_s += step * (group.queue_s - group.usual_queue_s)
         transfer.rtt_at_s, transfer.rtt_s = now_s, rtt_s
 
     def forget(self, viewer: Viewer) -> None:
@@ -108,7 +115,7 @@ class Discovery:
         return work
 
     def _steps(self) -> Iterator[int]:
-        """One round. It yields the work that it is about to do."""
+        """One round. It yields the work of each step, where it may be stopped."""
         viewers = list(self._heard.values())
         rows = np.array([viewer.delay_row for viewer in viewers], np.intp)
         if len(viewers) > 1:
@@ -131,21 +138,26 @@ class Discovery:
         """For each viewer, the places in `viewers` of its mates, and then of some strangers."""
         work = len(viewers) // 20
         self._networks = Counter(viewer.network for viewer in viewers)
-        order = {network: rank for rank, network in enumerate(sorted(self._networks))}
-        ranks = np.array([order[viewer.network] for viewer in viewers], np.intp)
+        rank_of = {network: rank for rank, network in enumerate(sorted(self._networks))}
+        ranks = np.array([rank_of[viewer.network] for viewer in viewers], np.intp)
         yield work
         places = {viewer.id: at for at, viewer in enumerate(viewers)}
         suspects = np.array([places.get(one.suspect, at) for at, one in enumerate(viewers)], np.intp)
-        yield work
-        columns = [
-            (yield from self._mates(viewers)),
-            suspects[:, None],
-            matching.by_network(ranks, self._rng),
-        ]
-        for _ in range(_SIGNATURES):
+        # Each who is alone counts as a group of its own.
+        groups = np.array([id(one.group if one.group.found else one) for one in viewers], np.intp)
+        columns = [(yield from self._mates(viewers)), suspects]
+        for turn in range(1 + _SIGNATURES * (len(viewers) > matching.BLOCK)):
             yield work
-            columns.append(matching.by_signature(self._book, rows, self._rng))
-        return np.hstack(columns)
+            order = (
+                matching.by_signature(self._book, rows, self._rng)
+                if turn
+                else matching.by_network(ranks, self._rng)
+            )
+            columns.append(likeliest := np.empty(len(viewers), np.intp))
+            for block in np.array_split(order, ceil(len(order) / matching.BLOCK)):
+                yield len(block)
+                likeliest[block] = block[matching.likeliest(self._book.recent(rows[block]), groups[block])]
+        return np.column_stack(columns)
 
     def _mates(self, viewers: list[Viewer]) -> Generator[int, None, Rows]:
         members: dict[Group, list[int]] = {}
@@ -179,7 +191,7 @@ class Discovery:
         for viewer, tried, best in zip(viewers, strangers, sureness.argmax(axis=1).tolist(), strict=True):
             viewer.suspect = "" if _together(viewer, tried[best]) else tried[best].id
         likely = (found.slots >= _LEAST_SLOTS) & (found.level >= _JOIN_LEVEL) & (found.change >= _JOIN_CHANGE)
-        likely &= (_sureness(found.change, found.changes) >= _SURE_CHANGE) & (sureness >= _SURE_NEAR)
+        likely &= (_sureness(found.change, found.change_slots) >= _SURE_CHANGE) & (sureness >= _SURE_NEAR)
         for at, column in np.argwhere(likely).tolist():
             viewer, stranger = viewers[at], strangers[at][column]
             if viewer.gone or stranger.gone or _together(viewer, stranger):

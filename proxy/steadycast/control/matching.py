@@ -1,4 +1,8 @@
-"""Picks the few viewers with whom each one is compared, so that the cost is not that of all pairs."""
+"""Picks the few viewers with whom each one is compared, so that the cost is not that of all pairs.
+
+Viewers are put in an order in which sharers tend to be near each other, and the order is cut into blocks of
+a fixed size. A rough score within each block names the partner who is worth a careful look.
+"""
 
 import ipaddress
 from collections.abc import Sequence
@@ -6,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steadycast.control.delays import DelayBook, Rows
+from steadycast.control.delays import DelayBook, Delays, Rows, changes
 
-# A signature is a viewer's round trip in this many slots of the last so many.
-_SIGNATURE_SLOTS = 4
-_SIGNATURE_SPAN = 16
+BLOCK = 192
+# A signature is how a viewer's round trip moved between three of this many latest slots.
+_SIGNATURE_SPAN = 8
 
 
 class Prefixes(NamedTuple):
@@ -29,28 +33,32 @@ class Prefixes(NamedTuple):
         return int(parsed) >> host_bits << 1 | (parsed.version == 6)
 
 
-def _neighbours(order: Rows, count: int) -> Rows:
-    """The two next to each in `order`. One who is not in it gets itself."""
-    found = np.repeat(np.arange(count)[:, None], 2, axis=1)
-    found[order, 0], found[order, 1] = np.roll(order, 1), np.roll(order, -1)
-    return found
-
-
 def by_network(ranks: Rows, rng: np.random.Generator) -> Rows:
-    """Neighbours by address: others each time, where a network has many viewers."""
-    return _neighbours(np.lexsort((rng.random(len(ranks)), ranks)), len(ranks))
+    """In order of address, from a random start, so that blocks end in other places each time."""
+    return np.roll(np.lexsort((rng.random(len(ranks)), ranks)), rng.integers(BLOCK))
 
 
 def by_signature(book: DelayBook, rows: Rows, rng: np.random.Generator) -> Rows:
-    """Neighbours by how their round trips moved between a few recent moments, which differ each time."""
-    ages = 2 + np.sort(rng.choice(_SIGNATURE_SPAN, _SIGNATURE_SLOTS, replace=False))
-    moves = np.diff(book.at(rows, ages), axis=1)
-    heard = np.flatnonzero(~np.isnan(moves.sum(axis=1)))
-    fine, *coarse = moves[heard].T
-    # Cells hold about as many viewers as there are cells along an axis, and are cut anew each time.
-    width = max(len(heard), 1) ** (2 / 3) * 2
-    cells = [(np.argsort(np.argsort(axis)) + rng.random() * width) // width for axis in coarse]
-    return _neighbours(heard[np.lexsort((fine, *cells))], len(rows))
+    """In order of how their round trips moved lately. Those who were not downloading then come last."""
+    ages = 2 + np.sort(rng.choice(_SIGNATURE_SPAN, 3, replace=False))
+    first, second = np.diff(book.at(rows, ages), axis=1).T
+    unheard = np.isnan(first + second)
+    # Strips of the first move are as wide as a block is long in the second.
+    strips = np.argsort(np.argsort(first)) // np.sqrt(len(rows) * BLOCK / 2)
+    return np.lexsort(
+        (rng.random(len(rows)), np.where(unheard, 0, second), np.where(unheard, 0, strips), unheard)
+    )
+
+
+def likeliest(delays: Delays, groups: Rows) -> Rows:
+    """For each viewer of a block, the one of another group whose round trip changes most like its own."""
+    moves = changes(delays)
+    heard = ~np.isnan(moves)
+    moves, counted = np.where(heard, moves, np.float32(0)), heard.astype(np.float32)
+    squares = (moves * moves) @ counted.T
+    scores = (moves @ moves.T) / (squares + squares.T + np.float32(1e-9)) * np.sqrt(counted @ counted.T)
+    scores[groups[:, None] == groups] = -np.inf
+    return np.asarray(scores.argmax(axis=1))
 
 
 def mates(members: Sequence[int], count: int, rng: np.random.Generator) -> Rows:

@@ -47,6 +47,7 @@ class Problem:
     viewers: int = 0
     fixed_share: float = 0.0
     fill_sum: float = 0.0
+    target_sum: float = 0.0
     ceiling_sum_s: float = 0.0
     duration_sum_s: float = 0.0
 
@@ -99,6 +100,9 @@ class Problem:
         buffer_s = playback.credible_s() - playback.playing * (now_s - playback.at_s)
         fill = min(playback.fill(max(buffer_s, 0.0)), _MOST_FILL)
         self.fill_sum += tuning.TARGET_FILL if viewer.hopeless else fill
+        self.target_sum += tuning.TARGET_FILL - tuning.NEW_FILL * exp(
+            -viewer.score.media_s / tuning.NEW_FILL_S
+        )
         self.ceiling_sum_s += playback.ceiling_s
         self.duration_sum_s += playback.duration_s
 
@@ -106,7 +110,7 @@ class Problem:
         """The share of the link's time to hand out: more than there is while buffers can pay for it."""
         share = 1.0
         if settings.policy != "avr-paper":
-            gap = self.fill_sum / self.viewers - tuning.TARGET_FILL
+            gap = (self.fill_sum - self.target_sum) / self.viewers
             slope = tuning.BUDGET_RISE if gap > 0 else tuning.BUDGET_FALL - tuning.BUDGET_FALL_SQUARED * gap
             share = exp(slope * gap * self.ceiling_sum_s / self.viewers / tuning.ASSUMED_CEILING_S)
         if settings.reserved_share:

@@ -66,6 +66,8 @@ class Group:
         "moved_in",
         "name",
         "peak_bps",
+        "queue_s",
+        "usual_queue_s",
         "rate",
         "sharing",
         "unsettled",
@@ -81,6 +83,7 @@ class Group:
         self.found = found  # the controller made it, of viewers whose round trips agree
         # Viewers who share a queue share its rate. What TCP gives each of them is luck and round trips.
         self.rate = RateEstimate(now_s, 1.0) if found else None
+        self.queue_s = self.usual_queue_s = 0.0  # in a found group: the delay just now, and its mean
         self.moved_in = 0  # viewers, since peak rates were last worked out for all
         self.unsettled = False
         self.sharing = Sharing()
@@ -130,6 +133,7 @@ class Viewer:
         "hopeless",
         "id",
         "last_sample",
+        "least_rtt_s",
         "load_bits",
         "load_bps",
         "load_since_s",
@@ -167,6 +171,7 @@ class Viewer:
         self.group_name = self.home = group.name
         self.delay_row = self.network = -1  # both are set when its round trip is first heard
         self.agreement: float | None = None  # of its round trip with its found group's
+        self.least_rtt_s = 0.0  # with an empty queue
         self.suspect = ""  # the stranger who agreed best at the last comparison
         self.confirmed_s = now_s  # when that was last high enough
         self.market = group.market

@@ -29,6 +29,10 @@ TARGET_FILL = 0.68
 BUDGET_RISE = 0.65
 BUDGET_FALL = 0.25
 BUDGET_FALL_SQUARED = 0.5
+# A newcomer's buffer is to fill slowly, or its first minute would be its worst. Its target is lower by this
+# much at first, and that fades over so many seconds played.
+NEW_FILL = 0.35
+NEW_FILL_S = 80.0
 # The plan mixes rungs, but a viewer gets one, and on a coarse ladder the rounding can lean one way for long.
 # The budget's logarithm repays this share of each segment's overspending, within bounds, and forgets slowly.
 REPAY = 0.08
@@ -63,7 +67,7 @@ MOST_SPARE_S = 120.0
 SPARE_KEPT = 0.7  # at each solve that finds the link full
 
 # The risk of a stall costs RISK × (download time / (buffer + pad))² points.
-RISK = 72.0
+RISK = 62.0
 RISK_PAD_SEGMENTS = 0.3
 # Whatever it is worth, a download must be expected to take no more than this share of the buffer.
 MOST_BUFFER_SHARE = 0.75
@@ -88,6 +92,8 @@ REGRET_SHARE = 0.7
 HOLD_MARGIN_S = 0.0
 HOLD_FEW_S = 8.0
 HOLD_STEP_S = 0.5
+# TCP is slow to take up what others leave. Under this share of its usual queue, a link is about to idle.
+HOLD_QUEUE_SHARE = 0.5
 # Nobody waits for viewers who lack less than this share of a full buffer.
 HOLD_NEED_FILL = 0.25
 # A viewer whose link is e times its usual rate goes first as if its buffer were this much lower.

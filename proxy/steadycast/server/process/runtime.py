@@ -8,6 +8,8 @@ import sys
 import time
 from collections.abc import AsyncIterator, Sized
 
+from threadpoolctl import threadpool_limits
+
 # glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
 # By default it hands that back to the kernel, and every page of the next segment faults in afresh.
 _MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
@@ -56,7 +58,9 @@ async def loop_first(viewers: Sized) -> AsyncIterator[None]:
     gc.freeze()  # or each full collection would walk every imported module
     task = asyncio.create_task(collect())
     try:
-        yield
+        # Small matrices gain nothing from BLAS's threads, which spin while they wait for a busy core.
+        with threadpool_limits(1):
+            yield
     finally:
         task.cancel()
         gc.set_threshold(*thresholds)
