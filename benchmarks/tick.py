@@ -11,6 +11,7 @@ import tracemalloc
 from statistics import median
 
 from threadpoolctl import threadpool_limits
+
 from steadycast.control import Controller, Report
 from steadycast.control.controller import TICK_WORK
 from steadycast.replay.synthetic import synthetic_titles

@@ -112,7 +112,7 @@ def test_false_reports_gain_little(lie):
     honest, lying = (watch([USUAL] * 4, [(1, 4)], Tampered(lie=told)) for told in (None, lie))
     assert mean(lying[0], "bitrate_bps") < 2.4 * mean(honest[0], "bitrate_bps")  # under two rungs
     for before, after in zip(honest[1:], lying[1:], strict=True):
-        assert mean(after, "quality") > mean(before, "quality") - 6 
+        assert mean(after, "quality") > mean(before, "quality") - 6
         assert not any(record.stall_s for record in after.segments[2:])
 
 

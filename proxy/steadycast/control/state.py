@@ -67,11 +67,11 @@ class Group:
         "name",
         "peak_bps",
         "queue_s",
-        "usual_queue_s",
         "rate",
         "sharing",
         "unsettled",
         "use_mark",
+        "usual_queue_s",
         "video_transfers",
         "viewers",
     )
