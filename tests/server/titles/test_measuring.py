@@ -17,7 +17,9 @@ from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.packaging import Encoding, Recipe, package
 from steadycast.testbed.scenery import DUSK, Scenery, Shot
 from tests.quality.ladders import ffmpeg
-from tests.server.rig import SEGMENTS, SIZES_BYTES, make_files, rigged
+from tests.released.outside import KEPT
+from tests.server.cdn import Cdn, in_cookie, top_urls
+from tests.server.rig import SEGMENTS, SIZES_BYTES, make_files, rigged, until
 
 LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (45, 80, 140, 240))
 HALF = 12  # one-second segments
@@ -93,3 +95,17 @@ async def test_curves_become_measured_and_bits_move_from_the_easy_half_to_the_ha
     assert after > 1.5 and after > 1.3 * before
     counts = [line for line in metrics.splitlines() if line.startswith("steadycast_segments_total")]
     assert sum(float(line.split()[-1]) for line in counts if 'source="measured"' in line) >= HALF
+
+
+async def test_a_protected_title_is_measured_once_a_viewer_brings_only_the_mpds_cookie(tmp_path):
+    measure = {"store_dir": tmp_path, "low_priority": False, "ffmpeg": ffmpeg().path}
+    async with rigged(measure=measure) as rig:
+        rig.origin.files = {path.name: path.read_bytes() for path in (KEPT / "media/templated").iterdir()}
+        cdn = Cdn(rig.origin, in_cookie, r"\.mpd", lambda response: response.set_cookie("pass", cdn.token()))
+        await rig.join(headers={"X-Key": "ann"})
+        (title,) = rig.proxy.library.titles.values()
+        assert title.private
+        segment_url = top_urls((await rig.get("/manifest.mpd")).text)
+        assert (await rig.get(segment_url(1), {"Cookie": f"pass={cdn.token()}"})).status == 200
+        await until(lambda: title.curves.segments_by_source()[Source.MEASURED], 60)
+        assert [(await rig.get(f"/seg-2-{number}.m4s")).status for number in (2, 3, 4)] == [403] * 3
