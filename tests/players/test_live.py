@@ -69,11 +69,12 @@ async def test_a_browser_is_one_viewer_and_never_goes_round_the_proxy(
         playing.page.on(
             "request", lambda request: request.url.startswith(live.url) and direct.append(request.url)
         )
-        await playing.start(f"{stage.url}/live.mpd", config)
+        await playing.start(f"{stage.url}/live.mpd", config, max_height=0 if chunked else 90)
         playback = await playing.until(
             lambda seen: len(seen.heights) > 4 and live.asked.count("/moved.mpd") > 2
         )
     assert playback.errors == []
+    assert chunked or max(playback.heights) == 90
     assert {url.partition("?")[0] for url in direct} <= {f"{live.url}/time"}
     assert stage.asked.count("/live.mpd") == 1
     assert (len(stage.proxy.sessions), len(stage.viewers), stage.fallbacks) == (1, 1, {})

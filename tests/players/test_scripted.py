@@ -21,7 +21,7 @@ def media_of(chunk):
     return b"".join(box for kind, box in top_boxes(chunk) if kind in (b"moof", b"mdat"))
 
 
-@pytest.mark.parametrize("name", ["clocks", "sidx", "list"])
+@pytest.mark.parametrize("name", ["clocks", "sidx", "list", "tags"])
 async def test_media3_stays_on_the_instance_and_decodes_resumed_segments_under_each_ceiling(
     studio, tmp_path, name
 ):
