@@ -14,17 +14,18 @@ from steadycast.replay.baselines.bba import BufferBased
 from steadycast.replay.baselines.bola import Bola
 from steadycast.replay.measures import MEASURES
 from steadycast.replay.report.wording import figure, interval
+from steadycast.replay.results import paired_difference
 from tests.needs import DATA
 
 TRACE_SETS = {"norway-cooked": 1, "fcc-cooked": 1, "oboe": 1, "ghent-4g-sabre-json": 1 / 15}
 # For each link: the least lead in QoE, the lead to aim for, and the least fall in deviation.
-TARGETS = {"cell": (8, 11, 0.3), "shared": (5, 9, 0.2), "separate": (2, 4, 0.2)}
+TARGETS = {"cell": (8, 12, 0.3), "shared": (5, 11, 0.2), "separate": (2, 8, 0.2)}
 VARIATIONS = {
     "1 viewer": {"viewers": 1},
     "10 s buffer": {"buffer_s": 10, "runs": 4},
     "No CMCD": {"cmcd": False, "runs": 4},
     "64 viewers, 120 s": {"viewers": 64, "runs": 2, "duration_s": 120},
-    "Baselines start on rung 4": {"first_rung": 3, "runs": 4},
+    "Players start on rung 4, as dash.js does": {"first_rung": 3, "runs": 4},
     "30% cross traffic, viewers come and go": {
         "cross_traffic": 0.3,
         "arrive_within_s": 200,
@@ -92,6 +93,24 @@ def variations():
     return ahead
 
 
+def mixed():
+    topologies = [(4, 2, 1, 1), (4, 4, 1, 1, 1, 1), (8, 3, 1), (2, 2, 2, 2)]
+    header(
+        "Viewers on each link", "The players", "One group", "Each alone", "True groups", "`auto`", "Less true"
+    )
+    near = True
+    for topology in topologies:
+        options = {"link": "mixed", "topology": topology, "viewers": sum(topology), "runs": 4}
+        known = compare(["dynamic", "avr-solo", "avr"], **options)
+        one, auto = (compare(["avr"], groups=groups, **options) for groups in ("one", "auto"))
+        gap = paired_difference(*([run["qoe"] for run in some.scores["avr"]] for some in (auto, known)))
+        columns = (known, "dynamic"), (one, "avr"), (known, "avr-solo"), (known, "avr"), (auto, "avr")
+        means = (figure("qoe", results.means(name)["qoe"]) for results, name in columns)
+        row(", ".join(map(str, topology)), *means, interval("qoe", gap))
+        near = near and gap.mean > -1
+    return near
+
+
 def optimum():
     every = [compare(["avr", "optimum"], link=link, runs=1) for link in TARGETS]
     header("QoE", *(f"`{link}`" for link in TARGETS))
@@ -128,7 +147,7 @@ def pensieve():
 def main():
     if not (DATA / "videos").is_dir():
         sys.exit(f"No public data in {DATA}. Set STEADYCAST_TEST_DATA; see docs/explanation/results.md.")
-    sections = {section.__name__: section for section in (pensieve, standard, variations, optimum)}
+    sections = {section.__name__: section for section in (pensieve, standard, mixed, variations, optimum)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}: choose from {', '.join(sections)}.")
     if missed := [name for name in sys.argv[1:] or sections if not sections[name]()]:

@@ -44,7 +44,7 @@ def play(name, seed, setup):
         shaper="packet",
         conditions=case.conditions,
         settings=dict(pair.split("=", 1) for pair in setup["set"]),
-        start_bps=1000 * setup["start_kbps"] if "start_kbps" in setup else None,
+        start_bps=1000 * setup["start_kbps"],
         sight_every_s=_SIGHT_EVERY_S,
     )
     policies = {"avr": ControlSettings(), **({setup["player"]: None} if real else {"dynamic": AnyLadder})}
@@ -96,7 +96,13 @@ def _arguments():
     add("--duration", type=float, default=120.0, metavar="S")
     add("--tuning", action="store_true", help="use the halves of the data that the controller is tuned on")
     add("--player", choices=("builtin", "dashjs", "shaka"), default="builtin")
-    add("--start-kbps", type=float, metavar="N", help="built-in players' first rate; dash.js has 1000")
+    add(
+        "--start-kbps",
+        type=float,
+        default=1000.0,
+        metavar="N",
+        help="built-in players' first rate, as dash.js's",
+    )
     add("--measure", action="store_true", help="publish no quality tables; it needs a real player")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the proxy; repeats")
     add("--save", type=Path, metavar="DIR", help="keep each run here, and do not play again those that are")
@@ -144,9 +150,9 @@ def main():
     given = _arguments()
     real = given.player != "builtin"
     names = given.cases or list(REAL_PLAYER_CASES if real else CASES)
-    setup = {key: getattr(given, key) for key in ("player", "duration", "tuning", "measure", "set")}
-    if given.start_kbps is not None:
-        setup["start_kbps"] = given.start_kbps
+    setup = {
+        key: getattr(given, key) for key in ("player", "duration", "tuning", "measure", "set", "start_kbps")
+    }
     # Seed by seed, so that a table cut short has every case.
     wanted = [(name, given.first_seed + at) for at in range(given.seeds) for name in dict.fromkeys(names)]
     records = {}

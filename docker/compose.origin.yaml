@@ -8,7 +8,7 @@ services:
     restart: unless-stopped
     environment:
       STEADYCAST_ORIGIN: ${STEADYCAST_ORIGIN:?set it to the URL of your content server}
-      STEADYCAST_GROUPS_BY: ${STEADYCAST_GROUPS_BY:-one}
+      STEADYCAST_GROUPS_BY: ${STEADYCAST_GROUPS_BY:-auto}
       STEADYCAST_GROUPS_OBSERVE_SHARE: ${STEADYCAST_GROUPS_OBSERVE_SHARE:-0}
     ulimits:
       nofile: 65536

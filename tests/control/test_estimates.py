@@ -217,3 +217,12 @@ def test_doubt_comes_back_with_the_buffer_after_a_false_seek(controller, full):
     restored = controller.choose(60.7, *full, 15)
     assert restored.buffer_s > paused.buffer_s
     assert restored.buffer_s - restored.sure_buffer_s == pytest.approx(doubt_s)
+
+
+@pytest.mark.parametrize(("allowed", "ceiling_s"), [((0,), pytest.approx(1.4)), ((0, 1, 2), None)])
+def test_the_wait_for_another_init_segment_does_not_show_a_full_buffer(controller, allowed, ceiling_s):
+    viewer, curves = controller.viewer(0, "a"), Steady()
+    controller.choose(0, viewer, curves, 0, (0,))
+    controller.delivered(1, controller.begin(0, viewer, 5e4, curves, 0, 0), 1)
+    controller.choose(1.6, viewer, curves, 1, allowed)
+    assert controller.view(1.6, viewer).buffer_ceiling_s == ceiling_s

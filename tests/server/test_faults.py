@@ -101,9 +101,7 @@ async def test_players_that_hang_up_leave_no_traceback_and_no_leak(caplog, estim
         pooled = lambda: sum(map(len, pool._conns.values()))  # noqa: E731
         await until(lambda: len(asyncio.all_tasks()) <= tasks + pooled())
         await until(lambda: len(os.listdir("/dev/fd")) <= descriptors + 2 * pooled())
-        await until(
-            lambda: not any(viewer.open_transfers for viewer in rig.proxy.controller._viewers.values())
-        )
+        await until(lambda: not any(viewer.transfers for viewer in rig.proxy.controller._viewers.values()))
         assert not pool._acquired
         assert not rig.proxy.upstream._pending
         assert rig.tally.cut_responses["player"] > 0

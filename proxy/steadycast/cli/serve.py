@@ -121,7 +121,10 @@ async def _behind_link(
     rates = read_trace(trace, unit=unit)
     # Entered first and filled last, so that the link stays up while the proxy drains.
     outer = await stack.enter_async_context(contextlib.AsyncExitStack())
-    server = await stack.enter_async_context(running(settings.model_copy(update={"listen": "127.0.0.1:0"})))
+    # They do share this link, but a relay has no queue to find that out by.
+    groups = settings.groups.model_copy(update={"by": "one"} if settings.groups.by == "auto" else {})
+    inner = settings.model_copy(update={"listen": "127.0.0.1:0", "groups": groups})
+    server = await stack.enter_async_context(running(inner))
     link = shaped(server.listen, Address.parse(settings.listen, "--listen"), rates.rate_at)
     address = await outer.enter_async_context(link)
     _log.info("the link follows %s, in a loop: %.0f kbit/s on average", trace, rates.mean_bps / 1000)

@@ -123,6 +123,9 @@ class Controller:
         if now_s != viewer.playback.at_s:
             self._play(now_s, viewer)
         if not viewer.held_s or segment != viewer.segment or curves is not viewer.curves:
+            if allowed != viewer.last_allowed:
+                viewer.last_allowed = allowed
+                viewer.playback.detoured(now_s)
             self._asked(now_s, viewer, curves, segment, curve)
             if (allowed or None) != viewer.allowed or viewer.lower_requests:
                 follow_ceiling(viewer, allowed or None)

@@ -8,6 +8,7 @@ from steadycast.control.tuning import ASSUMED_CEILING_S, FILL_PAD_S, USEFUL_CEIL
 
 # A longer gap between a delivery and the next request is the player's own choice, not a round trip.
 _WAIT_S = 0.4
+_DETOUR_S = 2.0
 # The buffer is kept under the ceiling, so too low a ceiling would never be found out. It creeps up by this
 # share of the time played, until the player waits again.
 _CREEP = 0.05
@@ -139,6 +140,11 @@ class Playback:
         self.asked_s = now_s
         self.waiting = True
         self.resumed_s = None
+
+    def detoured(self, now_s: float) -> None:
+        """The coming request is for another Representation, so a short wait went on its init segment."""
+        if now_s - self.idle_since_s < _DETOUR_S:
+            self.idle_since_s = now_s
 
     def renumber(self, segment: int) -> None:
         """The next request is for `segment` of another period, and follows on from the last."""

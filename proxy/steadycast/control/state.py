@@ -132,6 +132,7 @@ class Viewer:
         "home",
         "hopeless",
         "id",
+        "last_allowed",
         "last_sample",
         "least_rtt_s",
         "load_bits",
@@ -185,6 +186,7 @@ class Viewer:
         self.curves: Curves | None = None  # None until its first video segment
         self.segment = -1
         self.allowed: tuple[int, ...] | None = None  # the rungs to plan with
+        self.last_allowed: tuple[int, ...] | None = None  # with the last request
         self.lower_requests = 0  # in a row, with a ceiling below those
         self.decision: Decision | None = None
         self.held_s = 0.0  # how long the open request has been told to wait

@@ -82,6 +82,7 @@ async def open_show(
     async with AsyncExitStack() as stack:
         origin = await stack.enter_async_context(serve_origin(titles_folder(), programmes))
         settings = {
+            "groups.by": "one",  # a relay has no queue to find the group by
             "control.streams_per_client": 1000,  # one address here stands for many people
             "control.initial_bps": _SHARE_BPS,  # these pictures and this link are smaller than real ones
         }

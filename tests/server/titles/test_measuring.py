@@ -24,7 +24,7 @@ from tests.server.rig import SEGMENTS, SIZES_BYTES, make_files, rigged, until
 LADDER = tuple(Encoding(192, 108, kbps * 1000) for kbps in (45, 80, 140, 240))
 HALF = 12  # one-second segments
 SETTLING = 3  # segments, in which the proxy learns the link
-BUFFER_S = 20
+BUFFER_S = 9  # what a newcomer is meant to have, so that the link is neither lent nor saved
 LINK_BPS = 260e3
 
 
@@ -77,7 +77,7 @@ async def test_curves_become_measured_and_bits_move_from_the_easy_half_to_the_ha
     async with (
         asyncio.timeout(300),
         serve_origin(tmp_path) as origin,
-        rigged(origin=origin) as blind,
+        rigged(origin=origin, groups={"by": "one"}) as blind,
         rigged(origin=origin, measure=measure, groups={"by": "url"}) as measuring,
     ):
         # Someone on another link lingers at the start, however long this machine takes to measure the rest.
