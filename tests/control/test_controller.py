@@ -164,3 +164,16 @@ def test_plans_follow_a_lasting_ceiling_and_not_a_players_hard_moment(ceilings, 
             2 * segment + 1.9, controller.begin(2 * segment, viewer, 1e5, curves, segment, rung), 1
         )
     assert (viewer.allowed and viewer.allowed[-1]) == planned
+
+
+def test_a_price_from_the_first_moment_of_slow_start_does_not_outlast_the_first_segment():
+    controller, curves = Controller(), Steady()
+    viewer = controller.viewer(0, "a")
+    controller.choose(0, viewer, curves, 0)
+    transfer = controller.begin(0, viewer, 250_000, curves, 0, 3)
+    controller.progress(0.25, transfer, 3000, 0.25)
+    controller.tick(0.3)
+    assert next(controller.groups()).price > 0
+    controller.delivered(0.4, transfer, 0.4)
+    decision = controller.choose(0.4, viewer, curves, 1)
+    assert decision.price == 0 and decision.rung >= 3

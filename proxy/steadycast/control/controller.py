@@ -129,6 +129,8 @@ class Controller:
             self._asked(now_s, viewer, curves, segment, curve)
             if (allowed or None) != viewer.allowed or viewer.lower_requests:
                 follow_ceiling(viewer, allowed or None)
+            if self._fitted and 0 < viewer.score.segments <= tuning.NEW_SEGMENTS and _outdated(viewer):
+                self._schedule.refresh(now_s, viewer)
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
             take_aim(viewer, self._fitted)
@@ -324,6 +326,12 @@ class Controller:
             viewer.open_video -= 1
         if transfer.curve is None or viewer.mode is Mode.OBSERVED:
             viewer.load_bits += 8 * acked_bytes
+
+
+def _outdated(viewer: Viewer) -> bool:
+    """Whether its price was set for a rate that no longer holds."""
+    ratio = viewer.link_rate().expected_bps() / viewer.rate.plan_bps
+    return viewer.market.solved_s is None or not 1 / tuning.NEW_RATE_RATIO < ratio < tuning.NEW_RATE_RATIO
 
 
 def _declared_curve(curves: Curves, duration_s: float) -> Curve:

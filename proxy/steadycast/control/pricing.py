@@ -44,6 +44,7 @@ class Problem:
         default_factory=list
     )  # the envelopes of rows that have been taken from `rows`
     terms: "array[float]" = field(default_factory=lambda: array("d"))  # six for each viewer: see `add`
+    asking: bool = False  # its one viewer is waiting for the answer
     viewers: int = 0
     fixed_share: float = 0.0
     fill_sum: float = 0.0
@@ -74,7 +75,7 @@ class Problem:
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
         take_aim(viewer, fitted)
-        first = viewer.segment if viewer.held_s else viewer.segment + 1
+        first = viewer.segment if viewer.held_s or self.asking else viewer.segment + 1
         rows, allowed, count = self.rows, viewer.allowed, 0
         for segment in range(first, first + self.lookahead):
             curve = curves.curve(segment)

@@ -46,6 +46,22 @@ class Schedule:
             now_s + _WAIT_PER_VIEWER_S * (len(viewer.market.viewers) - 1), viewer.market, viewer.group
         )
 
+    def refresh(self, now_s: float, viewer: Viewer) -> None:
+        """A newcomer on a fast link fetches many segments between two solves, on a rate that was a guess.
+
+        A market of one is solved at once for it.
+        """
+        market = viewer.market
+        if len(market.viewers) > 1:
+            self.hasten(now_s, viewer)
+            return
+        problem = Problem.of(market, self._settings)
+        problem.asking = True
+        problem.add(now_s, viewer, self._settings.policy != "avr-paper")
+        if problem.viewers:
+            pack_rows([problem], self._envelopes)
+            set_prices(now_s, [problem], self._settings)
+
     def next_due_s(self) -> float:
         if self._unfinished:
             return float("-inf")

@@ -15,6 +15,9 @@ PLAN_LEAST = 0.3
 PLAN_MOST = 2.5
 # A segment's link time is costed between the planned rate (0) and the fast one (1).
 COST_FAST_POWER = 0.9
+# Within its first segments, a viewer's price is set again whenever its rate has moved by this ratio.
+NEW_SEGMENTS = 8
+NEW_RATE_RATIO = 1.15
 
 # Buffers. A player is assumed to fill to this level until it shows otherwise.
 ASSUMED_CEILING_S = 26.0
@@ -84,7 +87,7 @@ DOUBTFUL_FILL = 0.5
 LASTING_REQUESTS = 2
 # On a full link a change of rung has to gain this many points, less a share of what staying has already cost.
 # That loses almost no QoE and saves a quarter of the changes, and a small lasting gain is still taken.
-SWITCH_COST = 4.0
+SWITCH_COST = 3.0
 REGRET_SHARE = 0.7
 
 # Pacing. A request waits while its buffer leads those of the n viewers now downloading by more than
