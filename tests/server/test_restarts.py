@@ -1,10 +1,14 @@
 """URLs stay short, and play on when the proxy has forgotten them and the origin refuses the MPD."""
 
+import asyncio
 import base64
 import random
 import re
+import resource
 import stat
+import threading
 import time
+import zlib
 from urllib.parse import quote
 
 import pytest
@@ -120,3 +124,41 @@ async def test_the_shelf_is_private_bounded_and_shrugs_off_damage(tmp_path, monk
     for path in folder.iterdir():
         path.write_bytes(path.read_bytes()[:-9])
     assert await one.get("29") is None
+
+
+async def test_the_shelf_reads_its_first_version_and_takes_another_for_missing(tmp_path):
+    file = tmp_path / "ca978112ca1bbdcafac231b39a23dc4d"
+    for version, found in ((1, b"kept"), (2, None)):
+        file.write_bytes(b"steadycast playing %d\n" % version + zlib.compress(b"kept"))
+        assert await Shelf(tmp_path, Tally()).get("a") == found
+
+
+async def test_a_full_disk_leaves_no_litter_and_is_caught_up_with_later(tmp_path, caplog):
+    one, data = Shelf(tmp_path, Tally()), DICE.randbytes(2**21)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    try:
+        await one.put({"a": data})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "measure.store_dir: cannot write to" in caplog.text
+    assert await one.get("a") == data and not list(tmp_path.iterdir())
+    await one.put({"b": b"b"})
+    assert await Shelf(tmp_path, Tally()).get("a") == data
+
+
+async def test_a_disk_that_hangs_holds_up_neither_viewers_nor_the_parsing_of_manifests(tmp_path, monkeypatch):
+    back = threading.Event()
+    for name in ("_write", "_read"):
+        monkeypatch.setattr(Shelf, name, lambda *_: back.wait(10) and 0)
+    for name in ("_WAIT_S", "_READ_WAIT_S"):
+        monkeypatch.setattr(shelf, name, 0.002)
+    one = Shelf(tmp_path, Tally())
+    try:
+        async with asyncio.timeout(5):
+            for name in map(str, range(40)):
+                await one.put({name: b"x"})
+                assert [await one.get(name), await one.get("other")] == [b"x", None]
+            assert await asyncio.to_thread(int, "1") == 1
+    finally:
+        back.set()

@@ -1,6 +1,7 @@
 """Small files that playing viewers need after a restart or a long pause, and the origin may not give again.
 
 They may hold tokens, so only the proxy's own user can read them. Without a disk they last until a restart.
+A file is a line with the format's version, and then a zlib stream. One of another version counts as missing.
 """
 
 import asyncio
@@ -13,16 +14,19 @@ import time
 import zlib
 from collections import OrderedDict
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from steadycast.server.telemetry.tally import Tally
 
+_HEAD = b"steadycast playing 1\n"
 _DISK_BYTES = 2**28
 _MEMORY_BYTES = 2**24
 _BLOCK_BYTES = 4096  # the least that a file takes
 _KEEP_S = 7 * 86400
 _TRIM_EVERY_S = 3600
 _WAIT_S = 1.0  # a slow disk must not hold up a manifest
+_READ_WAIT_S = 3.0  # nor a segment, though more depends on that
 
 
 class Shelf:
@@ -34,6 +38,10 @@ class Shelf:
         self._written_bytes = 0  # since the last trim
         self._trimmed_s = float("-inf")
         self._writing: set[asyncio.Task[None]] = set()
+        self._next: asyncio.Task[None] | None = None  # the write that has yet to begin
+        self._turn = asyncio.Lock()
+        # A disk that hangs must not use up the threads in which manifests are parsed.
+        self._threads = ThreadPoolExecutor(2, "shelf")
 
     async def put(self, files: Mapping[str, bytes]) -> None:
         for name, data in files.items():
@@ -42,29 +50,46 @@ class Shelf:
             self._unwritten_bytes += len(data) + _BLOCK_BYTES
         while self._unwritten_bytes > _MEMORY_BYTES and len(self._unwritten) > len(files):
             self._forget(next(iter(self._unwritten)))
-        self._writing.add(task := asyncio.create_task(self._save(files)))
-        task.add_done_callback(self._writing.discard)
-        await asyncio.wait([task], timeout=_WAIT_S)
+        if self._next is None:
+            self._next = asyncio.create_task(self._save())
+            self._writing.add(self._next)
+            self._next.add_done_callback(self._writing.discard)
+        await asyncio.wait([self._next], timeout=_WAIT_S)
 
     async def get(self, name: str) -> bytes | None:
-        return self._unwritten.get(name) or await asyncio.to_thread(self._read, name)
+        if name in self._unwritten:
+            return self._unwritten[name]
+        reading = asyncio.wrap_future(self._threads.submit(self._read, name))
+        try:
+            return await asyncio.wait_for(reading, _READ_WAIT_S)
+        except TimeoutError:
+            self._warn(f"reading {self._folder} takes too long")
+            return None
 
     def _forget(self, name: str) -> None:
         if (data := self._unwritten.pop(name, None)) is not None:
             self._unwritten_bytes -= len(data) + _BLOCK_BYTES
 
-    async def _save(self, files: Mapping[str, bytes]) -> None:
-        try:
-            written_bytes = await asyncio.to_thread(self._write, files)
-            self._written_bytes += written_bytes
-            for name in files:
-                self._forget(name)
+    async def _save(self) -> None:
+        """Writes all that is waiting, and so also what an earlier write could not."""
+        async with self._turn:
+            self._next, files = None, dict(self._unwritten)
+            try:
+                self._written_bytes += await asyncio.wrap_future(self._threads.submit(self._write, files))
+            except OSError as error:
+                self._warn(f"cannot write to {self._folder} ({error.strerror})")
+            else:
+                for name, data in files.items():
+                    if self._unwritten.get(name) is data:
+                        self._forget(name)
             if self._written_bytes > _DISK_BYTES // 8 or time.monotonic() - self._trimmed_s > _TRIM_EVERY_S:
                 self._written_bytes, self._trimmed_s = 0, time.monotonic()
-                await asyncio.to_thread(self._trim)
-        except OSError as error:
-            message = f"cannot write to {self._folder} ({error.strerror}), so a restart may stop viewers"
-            self._tally.say(logging.WARNING, f"measure.store_dir: {message} whose MPD's token has expired")
+                with contextlib.suppress(OSError):
+                    await asyncio.wrap_future(self._threads.submit(self._trim))
+
+    def _warn(self, trouble: str) -> None:
+        message = f"{trouble}, so a restart may stop viewers whose MPD's token has expired"
+        self._tally.say(logging.WARNING, f"measure.store_dir: {message}")
 
     def _path(self, name: str) -> Path:
         return self._folder / hashlib.sha256(name.encode(errors="replace")).hexdigest()[:32]
@@ -73,14 +98,21 @@ class Shelf:
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         written_bytes = 0
         for name, data in files.items():
-            with tempfile.NamedTemporaryFile(dir=self._folder, delete=False) as file:
-                written_bytes += file.write(zlib.compress(data, 1)) + _BLOCK_BYTES
-            Path(file.name).replace(self._path(name))
+            descriptor, draft = tempfile.mkstemp(dir=self._folder)
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    written_bytes += file.write(_HEAD + zlib.compress(data, 1)) + _BLOCK_BYTES
+                Path(draft).replace(self._path(name))
+            except OSError:
+                Path(draft).unlink(missing_ok=True)
+                raise
         return written_bytes
 
     def _read(self, name: str) -> bytes | None:
         try:
-            data = zlib.decompress((path := self._path(name)).read_bytes())
+            if not (stored := (path := self._path(name)).read_bytes()).startswith(_HEAD):
+                return None
+            data = zlib.decompress(stored[len(_HEAD) :])
         except (OSError, zlib.error):
             return None
         with contextlib.suppress(OSError):
