@@ -49,8 +49,8 @@ async def test_a_cookie_that_the_origin_sets_goes_to_its_viewer_alone(rig):
     rig.origin.scripts["manifest.mpd"] = welcome
     replies = await asyncio.gather(*(rig.get("/manifest.mpd", {"User-Agent": name}) for name in "ab"))
     assert [reply.headers.getall("Set-Cookie") for reply in replies] == [
-        ["id=a; HttpOnly; Path=/"],
-        ["id=b; HttpOnly; Path=/"],
+        ["id=a; HttpOnly; Path=/", "id~steadycast~L3ZpZGVvcw=a; HttpOnly; Path=/"],
+        ["id=b; HttpOnly; Path=/", "id~steadycast~L3ZpZGVvcw=b; HttpOnly; Path=/"],
     ]
     await rig.get(segment_urls(replies[0].text)(1))
     assert not any("Cookie" in request.headers for request in rig.origin.requests)

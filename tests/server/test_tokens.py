@@ -212,3 +212,27 @@ async def test_a_header_beyond_the_limit_is_named_as_the_cause(rig):
     rig.origin.scripts["a"] = lambda _: asyncio.sleep(0, web.Response(headers={"X-Long": "a" * 40_000}))
     reply = await rig.get("/a")
     assert (reply.status, "header" in reply.text, "reached" in reply.text) == (502, True, False)
+
+
+@pytest.mark.parametrize("folder", ["", "/videos"])
+async def test_a_token_in_the_path_is_in_no_log_line(caplog, folder):
+    caplog.set_level("DEBUG", "steadycast")
+    async with rigged(folder, titles=IGNORE) as rig:
+        url = top_urls((await rig.get("/t/s3cret/film/manifest.mpd")).text)
+        await rig.get(url(2), {"Range": "bytes=9-"})
+        await rig.get(url(1).replace("seg-", "other-"))
+        await rig.get(re.sub(r"/s[0-9a-f]{32}/", f"/s{'0' * 32}/", url(1)))
+        for rung in range(3):
+            rig.origin.answer(f"init-{rung}.mp4", status=500)
+            rig.origin.answer(f"seg-{rung}-3.m4s", status=500)
+        await rig.get(url(3))
+        await rig.get("/t/s3cret/other/manifest.mpd")
+    for said in (
+        "resume_refused: /film/",
+        "not in the MPD",
+        "passed through",
+        "3.m4s: the origin",
+        ": hint:",
+    ):
+        assert said in caplog.text
+    assert "s3cret" not in caplog.text

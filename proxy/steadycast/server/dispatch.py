@@ -38,6 +38,7 @@ class Dispatcher:
         tally: Tally,
     ) -> None:
         self._origins = origins = upstream.origins
+        self._signatures = upstream.signatures
         self._sessions = sessions
         self._shelf = library.shelf
         self._audience = audience
@@ -47,7 +48,7 @@ class Dispatcher:
         self._manifests = ManifestHandler(
             settings, upstream, library, sessions, audience, passthrough, cors, tally
         )
-        finder = Follower(Finder(origins, library, Reloader(upstream, library, tally), tally), origins)
+        finder = Follower(Finder(upstream, library, Reloader(upstream, library, tally), tally), origins)
         self._switched = SwitchedSegmentHandler(
             finder, library, passthrough, upstream, steering, cors, tally, settings.steer.save_data_height
         )
@@ -102,17 +103,18 @@ class Dispatcher:
 
     async def fail(self, responder: Responder, error: Exception) -> None:
         lines, status, message = self._cors.response(responder.headers), 500, "internal error; see the log"
+        target = loggable(responder.target, self._signatures)
         if isinstance(error, OriginError | RefusedError):
             status, message = error.status, str(error)
             if status >= 500 or responder.started:
-                self._tally.say(logging.WARNING, f"{loggable(responder.target)}: {message}")
+                self._tally.say(logging.WARNING, f"{target}: {message}")
         elif isinstance(error, ranges.UnsatisfiableError):
             lines, status, message = lines + error.lines, 416, str(error)
         elif isinstance(error, ranges.LostError):
             status, message = 416, str(error)
-            self._tally.fallback("resume_refused", f"{loggable(responder.target)}: {message}")
+            self._tally.fallback("resume_refused", f"{target}: {message}")
         else:
-            self._tally.fallback("internal_error", f"{loggable(responder.target)} failed", error)
+            self._tally.fallback("internal_error", f"{target} failed", error)
         if responder.started:
             self._tally.cut_responses["origin"] += 1
             responder.abort()

@@ -101,3 +101,16 @@ async def test_a_check_that_fails_costs_no_segment(monkeypatch):
         url = await rig.join()
         rig.origin.answer("init-1.mp4", status=503)
         assert (await rig.get(url(1))).rung == 1
+
+
+async def test_a_playing_viewer_is_switched_again_after_changed_files_could_not_be_read(rig, monkeypatch):
+    monkeypatch.setattr("steadycast.server.titles.staleness._RETRY_S", 0)
+    url = await rig.join()
+    await rig.get(url(1))
+    files = rig.origin.files
+    files["manifest.mpd"] = files["manifest.mpd"].replace(b' width="', b' width="1')
+    for rung in range(3):
+        rig.origin.answer(f"init-{rung}.mp4", status=503)
+    assert (await rig.get("/manifest.mpd")).headers["Steadycast-Treatment"] == "hint;cause=unreachable"
+    rig.origin.scripts.clear()
+    assert "Steadycast-Representation" in (await rig.get(url(2))).headers

@@ -57,7 +57,7 @@ class ManifestHandler:
         self._passthrough = passthrough
         self._cors = cors
         self._tally = tally
-        self._viewer_manifests = ViewerManifests(settings, upstream.origins, tally)
+        self._viewer_manifests = ViewerManifests(settings, upstream.origins, upstream.signatures, tally)
 
     async def serve(self, responder: Responder, place: Place, session: Session | None = None) -> None:
         """`session` is given when a live player refreshes at the Location that it was told."""
@@ -110,7 +110,7 @@ class ManifestHandler:
                 await self._passthrough.send(responder, reader, read=read, lines=lines)
                 return True
         lines += f"Content-Type: {document.format.content_type}\r\n{_LINES}"
-        lines += returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(answer)
+        lines += returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(answer, responder.asker)
         if compress and len(body) >= _GZIP_FROM_BYTES:
             small = len(body) < _THREAD_FROM_BYTES
             body = gzip.compress(body, 3) if small else await asyncio.to_thread(gzip.compress, body, 3)

@@ -146,7 +146,8 @@ class PassthroughHandler:
         self, responder: Responder, answer: SharedResponse, back: tuple[str, Role], wishes: str
     ) -> str:
         if (lines := answer.derived.get("lines")) is None:
-            lines = answer.derived["lines"] = returned(answer.headers) + self._upstream.cookies(answer)
+            cookies = self._upstream.cookies(answer, responder.asker)  # an answer with any is not shared
+            lines = answer.derived["lines"] = returned(answer.headers) + cookies
         lines += responder.asker.own_lines(answer)
         if answer.kept or "Age" in answer.headers:
             lines += f"Age: {int(time.monotonic() - answer.dated_s) if answer.dated_s else 0}\r\n"

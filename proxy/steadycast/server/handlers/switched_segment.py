@@ -40,7 +40,7 @@ class SwitchedSegmentHandler:
         self._upstream = upstream
         self._chooser = Chooser(steering, tally, save_data_height)
         self._adapter = Adapter(upstream, tally)
-        self._fallbacks = Fallbacks(self._adapter, passthrough, tally)
+        self._fallbacks = Fallbacks(self._adapter, passthrough, upstream.signatures, tally)
         self._sender = Sender(upstream, steering, cors, tally)
         self._continuer = Continuer(upstream, passthrough, self._sender, steering)
         self._steering = steering

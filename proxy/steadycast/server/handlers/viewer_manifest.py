@@ -11,6 +11,7 @@ from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.origin.allowed import AllowedOrigins, Place
+from steadycast.server.origin.signatures import Signatures
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder, Shown
@@ -43,9 +44,12 @@ class Plan:
 
 
 class ViewerManifests:
-    def __init__(self, settings: Settings, origins: AllowedOrigins, tally: Tally) -> None:
+    def __init__(
+        self, settings: Settings, origins: AllowedOrigins, signatures: Signatures, tally: Tally
+    ) -> None:
         self._settings = settings
         self._origins = origins
+        self._signatures = signatures
         self._tally = tally
         # Stand-ins for what differs between viewers, which no origin can guess and put in an MPD.
         self._root = f"http://{secrets.token_hex(12)}.invalid"
@@ -74,9 +78,8 @@ class ViewerManifests:
             if one.key not in shown_before:
                 self._tally.sets[treatment, verdict.cause] += 1
                 if treatment is not Treatment.SWITCH and verdict.cause != "chosen":
-                    self._tally.say(
-                        logging.INFO, f"{document.manifest.url} set {one.key}: {treatment}: {verdict.reason}"
-                    )
+                    url = self._signatures.identity(document.manifest.url)
+                    self._tally.say(logging.INFO, f"{url} set {one.key}: {treatment}: {verdict.reason}")
             if (ladder := shown.ladder) is not None:
                 role = Role.FILES if shown.behind and ladder.ranged else _ROLES[treatment]
                 plan.roles.append((one.key, role + ladder.key, shown.behind))

@@ -6,6 +6,8 @@ from functools import lru_cache
 
 from multidict import CIMultiDictProxy
 
+from steadycast.server.http.cookie_paths import cookie_pairs, own_name
+
 # Any other header might be a key of some kind, so a response to it is not shared.
 _HEADERS = (
     "accept accept-* user-agent origin referer cache-control pragma dnt priority save-data icy-metadata "
@@ -40,10 +42,6 @@ def _any_of(names: Iterable[str]) -> str:
     return "|".join(re.escape(name).replace(r"\*", ".*") for name in names)
 
 
-def cookie_pairs(values: Iterable[str]) -> list[str]:
-    return [pair.strip() for value in values for pair in value.split(";") if pair.strip()]
-
-
 class Harmless:
     """The headers and cookies that grant nothing. In a name, `*` stands for any text."""
 
@@ -56,7 +54,7 @@ class Harmless:
     def cookies(self, values: Iterable[str], also: Collection[str] = ()) -> bool:
         # Some servers take a comma or a space for the start of another cookie.
         pairs = (part for pair in cookie_pairs(values) for part in re.split(r"[,\s]+(?=[^=,\s]+=)", pair))
-        names = (pair.partition("=")[0] for pair in pairs)
+        names = (own_name(pair.partition("=")[0]) for pair in pairs)
         return all(name in also or self._cookie.fullmatch(name) for name in names)
 
 

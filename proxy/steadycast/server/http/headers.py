@@ -78,7 +78,6 @@ OF_THE_BODY = [
     "steadycast-treatment",
 ]
 _RELOAD = re.compile(r"no-cache|no-store|max-age=0\b")
-_COOKIE_SCOPE = re.compile(r";\s*(domain|path)\s*=[^;]*", re.IGNORECASE)
 VIA = "1.1 steadycast"
 
 
@@ -189,9 +188,3 @@ def returned(headers: Headers, without: Iterable[str] = (), via: bool = True) ->
     kept = (item for item in headers.items() if item[0].lower() not in dropped)
     passed = lines(item for item in kept if not item[0].lower().startswith("access-control-"))
     return f"{passed}Via: {VIA}\r\n" if via else passed
-
-
-def cookies(headers: Headers) -> str:
-    """Set-Cookie lines for all of the proxy's host: the origin's host and paths are not the player's."""
-    values = headers.getall("Set-Cookie", ())
-    return lines(("Set-Cookie", _COOKIE_SCOPE.sub("", value) + "; Path=/") for value in values)

@@ -14,13 +14,14 @@ from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
 from steadycast.formats.locators import Locator
-from steadycast.formats.urls import host_of, resolve, sendable
+from steadycast.formats.urls import host_of, resolve, sendable, split
+from steadycast.server.http import cookie_paths
 from steadycast.server.http.credentials import is_impersonal, renewal
 from steadycast.server.http.headers import (
     OF_THE_BODY,
     Asker,
     Headers,
-    cookies,
+    lines,
     nobody,
     operator,
     parsed,
@@ -65,17 +66,21 @@ class OriginClient:
         transport = Transport(limits.origin_timeout_s, limits.origin_connections, trust)
         client = cls(origins, transport, settings.cache, tally)
         client.signatures = Signatures(settings.titles.ignore, origins)
-        if lines := settings.credentials.for_measuring:
-            client.operator = operator(parsed(line.get_secret_value() for line in lines))
+        if given := settings.credentials.for_measuring:
+            client.operator = operator(parsed(line.get_secret_value() for line in given))
         return client
 
     async def close(self) -> None:
         await self._transport.close()
 
-    def cookies(self, answer: SharedResponse) -> str:
+    def cookies(self, answer: SharedResponse, asker: Asker) -> str:
         """Set-Cookie lines for the player. Another server's would come back addressed to the first origin."""
         place = self.origins.place(answer.url) if "Set-Cookie" in answer.headers else None
-        return cookies(answer.headers) if place and self.origins.takes_credentials(place) else ""
+        if not (place and self.origins.takes_credentials(place)):
+            return ""
+        given, held = answer.headers.getall("Set-Cookie"), asker.headers.getall("Cookie", ())
+        values = cookie_paths.for_player(given, split(sendable(answer.url))[2], held)
+        return lines(("Set-Cookie", value) for value in values)
 
     def fresh(self, key: Key, asker: Asker, now_s: float) -> SharedResponse | None:
         """A cached answer that may be used as it is. The caller counts the hit."""
@@ -248,6 +253,9 @@ class OriginClient:
             raise OriginError(f"it leads to {host_of(url)}, outside the configured origins", elsewhere=True)
         headers = asker.outgoing(self.origins.takes_credentials(place))
         headers.update(extra)
+        has_copies = any(cookie_paths.MARK in value for value in headers.getall("Cookie", ()))
+        if has_copies and (own := cookie_paths.for_origin(headers.popall("Cookie"), split(sendable(url))[2])):
+            headers["Cookie"] = own
         if headers["Via"].count("steadycast") > _MAX_HOPS:
             raise OriginError("the origin leads back to this proxy", 508)
         if headers.get("Authorization", "").lower().startswith(("ntlm", "negotiate")):

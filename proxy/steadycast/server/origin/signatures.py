@@ -31,6 +31,13 @@ class Signatures:
         """For names and messages. It is never fetched, nor a key of the cache."""
         return without_query(self.less_ignored(without_query(url)))
 
+    def plain_path(self, number: str, path: str) -> str:
+        """The same for a path below the origin of that number, or below the first if there is none such."""
+        urls = self._origins.urls
+        base = next((url for at, url in enumerate(urls) if str(at) == number), urls[0])
+        plain = self.identity(base + path)
+        return plain.removeprefix(base) if plain.startswith(base) else split(plain)[2]
+
     def as_in(self, url: str, model: str) -> str:
         """`url`, with the ignored parts of its path as another URL has them."""
         path, mark, query = url.partition("?")

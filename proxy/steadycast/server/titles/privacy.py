@@ -9,7 +9,8 @@ from multidict import CIMultiDict, CIMultiDictProxy
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import MediaSet
 from steadycast.formats.urls import split
-from steadycast.server.http.credentials import cookie_pairs, renewal
+from steadycast.server.http.cookie_paths import cookie_pairs
+from steadycast.server.http.credentials import renewal
 from steadycast.server.http.headers import Asker, Headers, nobody
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError, SharedResponse

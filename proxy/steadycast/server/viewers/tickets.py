@@ -22,8 +22,9 @@ from urllib.parse import unquote_plus
 from steadycast.formats.caps import Caps
 from steadycast.formats.showing import Offer
 from steadycast.formats.treatment import Treatment
-from steadycast.formats.urls import without_query
+from steadycast.formats.urls import split, without_query
 from steadycast.server.origin.allowed import Place
+from steadycast.server.origin.signatures import Signatures
 
 PREFIX = "/_steadycast/"
 NO_TICKET = "-"
@@ -51,10 +52,13 @@ class MediaPath(NamedTuple):
     rest: str
 
 
-def loggable(target: str) -> str:
-    """Without the ticket and the query, either of which may hold a signature."""
-    path = without_query(target)
-    return "/" + path.split("/", 5)[-1] if path.startswith(PREFIX) else path
+def loggable(target: str, signatures: Signatures) -> str:
+    """Without the ticket, the query and what `titles.ignore` matches, any of which may hold a token."""
+    path, number = split(target)[2] if not target.startswith("/") else without_query(target), "0"
+    if path.startswith(PREFIX):
+        *_, number, rest = path.split("/", 5)
+        path = "/" + rest
+    return signatures.plain_path(number, path)
 
 
 def path_to(ticket: str, role: str, place: Place) -> str:

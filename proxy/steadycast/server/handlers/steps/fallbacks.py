@@ -10,6 +10,7 @@ from steadycast.server.http import ranges
 from steadycast.server.http.refusal import RefusedError
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.shared_response import OriginError
+from steadycast.server.origin.signatures import Signatures
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.viewers.sessions import Binding, Session
@@ -21,17 +22,19 @@ _NO_SEGMENT = Failure("there is no such segment", 404)
 
 
 class Fallbacks:
-    def __init__(self, adapter: Adapter, passthrough: PassthroughHandler, tally: Tally) -> None:
+    def __init__(
+        self, adapter: Adapter, passthrough: PassthroughHandler, signatures: Signatures, tally: Tally
+    ) -> None:
         self._adapter = adapter
         self._passthrough = passthrough
+        self._signatures = signatures
         self._tally = tally
 
     async def unknown(self, responder: Responder, session: Session, path: MediaPath) -> None:
         """Answers a request whose ladder is not known."""
         if path.role[0] != Role.FILES:
-            self._tally.fallback(
-                "unknown_segment", f"{loggable(responder.target)} is passed through unchanged"
-            )
+            target = loggable(responder.target, self._signatures)
+            self._tally.fallback("unknown_segment", f"{target} is passed through unchanged")
         await self._unchanged(responder, session, path)
 
     async def unspliced(

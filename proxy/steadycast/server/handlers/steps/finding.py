@@ -8,7 +8,7 @@ from steadycast.formats.urls import without_query
 from steadycast.server.http import ranges
 from steadycast.server.http.refusal import RefusedError
 from steadycast.server.http.responder import Responder
-from steadycast.server.origin.allowed import AllowedOrigins
+from steadycast.server.origin.client import OriginClient
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.library import Library
@@ -24,8 +24,9 @@ SWITCHED_ROLES = (Role.SWITCH, Role.FILES)
 
 
 class Finder:
-    def __init__(self, origins: AllowedOrigins, library: Library, reloader: Reloader, tally: Tally) -> None:
-        self._origins = origins
+    def __init__(self, upstream: OriginClient, library: Library, reloader: Reloader, tally: Tally) -> None:
+        self._origins = upstream.origins
+        self._signatures = upstream.signatures
         self._library = library
         self._reloader = reloader
         self._tally = tally
@@ -35,7 +36,7 @@ class Finder:
     ) -> tuple[Binding, AskedSegment] | None:
         """None if the request cannot be steered."""
         binding = session.bindings.get(path.role)
-        if binding is None or binding.ladder.closed:
+        if binding is None or binding.ladder.closed or _lost_its_tracks(binding.ladder, path):
             binding = await self._bind(responder, session, path)
             if binding is None:
                 return None
@@ -57,7 +58,7 @@ class Finder:
         if kind != Role.SWITCH:
             return None
         # It still needs its own rung's parameter sets put back.
-        message = f"{loggable(responder.target)} is not in the MPD, and is not switched"
+        message = f"{loggable(responder.target, self._signatures)} is not in the MPD, and is not switched"
         self._tally.fallback("unknown_segment", message)
         url, offered = self._url(path), ladder.behind(session.ticket.caps)
         if session.ticket.offer is Offer.SINGLE:
@@ -98,6 +99,11 @@ class Finder:
 
     def _url(self, path: MediaPath) -> str:
         return self._origins.url(self._origins.numbered(path.number, path.rest))
+
+
+def _lost_its_tracks(ladder: Ladder, path: MediaPath) -> bool:
+    """Its files changed and could not be read just then, or not by the viewer who noticed."""
+    return not ladder.findings.tracks and bool(ladder.findings.trouble) and path.role[0] in SWITCHED_ROLES
 
 
 def _by_name(ladder: Ladder, path: MediaPath) -> AskedSegment:

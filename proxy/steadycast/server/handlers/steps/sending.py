@@ -83,8 +83,7 @@ class Sender:
 
     def _origin_lines(self, responder: Responder, answer: SharedResponse) -> str:
         if not (lines := answer.bodiless_lines):
-            lines = answer.bodiless_lines = returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(
-                answer
-            )
+            cookies = self._upstream.cookies(answer, responder.asker)  # an answer with any is not shared
+            lines = answer.bodiless_lines = returned(answer.headers, OF_THE_BODY) + cookies
         cors = self._cors.response(responder.headers, answer.headers)
         return f"{lines}{responder.asker.own_lines(answer)}{cors}"
