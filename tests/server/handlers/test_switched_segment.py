@@ -119,10 +119,10 @@ async def test_viewers_share_one_fetch_and_one_rewrite(rig):
 
 
 async def test_an_mpd_is_parsed_once_for_each_version(rig, monkeypatch):
-    from steadycast.server.titles import library
+    from steadycast.server.titles import documents
 
-    parsed, read = [], library.read_document
-    monkeypatch.setattr(library, "read_document", lambda *given: parsed.append(1) or read(*given))
+    parsed, read = [], documents.read_document
+    monkeypatch.setattr(documents, "read_document", lambda *given: parsed.append(1) or read(*given))
     await asyncio.gather(*(rig.join(f"/manifest.mpd?signature={at}") for at in range(5)))
     assert len(parsed) == 1
     rig.origin.files["manifest.mpd"] += b"<!-- again -->"

@@ -95,7 +95,7 @@ class ManifestHandler:
                 await responder.refuse(400, wishes.mistake, self._cors.response(responder.headers))
                 return True
             try:
-                document = await self._library.document(await read_whole(reader, read), url)
+                document = await self._library.documents.read(await read_whole(reader, read), url)
                 body, plan = await self._present(responder, document, answer, place, wishes, session)
                 lines = f"Steadycast-Treatment: {plan.summary}\r\n"
             except (OriginError, ConnectionError):

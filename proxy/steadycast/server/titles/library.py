@@ -1,26 +1,23 @@
-"""The MPDs, ladders and titles that are being watched. Each is worked out once, and dropped when idle."""
+"""The ladders and titles that are being watched. Each is worked out once, and dropped when idle."""
 
 import asyncio
 import contextlib
-import hashlib
 import logging
 import time
-from collections import OrderedDict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from steadycast.formats.limits import ManifestError
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import MediaSet
-from steadycast.formats.treatment import Treatment, Verdict
-from steadycast.formats.urls import sendable, without_query
+from steadycast.formats.treatment import Treatment
 from steadycast.quality.background.catalog import Catalog
 from steadycast.quality.curves.table import MAX_TABLE_BYTES, table_url
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.settings import LimitSettings
 from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.documents import Documents
 from steadycast.server.titles.editions import Editions
 from steadycast.server.titles.identity import ladder_key, own_key, title_name, without_tokens
 from steadycast.server.titles.ladder import AskedSegment, Ladder
@@ -29,17 +26,13 @@ from steadycast.server.titles.probe import probe
 from steadycast.server.titles.segment_index import Title, segments_of
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.staleness import Upkeep, probe_is_due
-from steadycast.server.titles.versions import Document, Entry, read_document
+from steadycast.server.titles.versions import Document, Entry
 
-_DOCUMENTS = 512
-_DOCUMENTS_BYTES = 2**25  # of MPD text; what is parsed from it is a few times that
-_PASSED = 200
 _PROBES_AT_ONCE = 32
 _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
 _IDLE_S = 300.0
 _IDLE_WHEN_FULL_S = 30.0
-_SHELVE_EVERY_S = 60.0  # a live manifest changes all the time
 
 
 class Holder(NamedTuple):
@@ -53,57 +46,18 @@ class Library:
     def __init__(self, limits: LimitSettings, upstream: OriginClient, catalog: Catalog, tally: Tally) -> None:
         self.ladders: dict[str, Ladder] = {}
         self.titles: dict[Hashable, Title] = {}
-        # The latest video sets that could not be steered at all, by MPD and set. For an MPD that could not
-        # be read, the set is "".
-        self.passed: dict[tuple[str, str], Verdict] = {}
         self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
+        self.documents = Documents(upstream, self.shelf)
         self._limits = limits
         self._upstream = upstream
         self._catalog = catalog
         self._tally = tally
-        self._documents: OrderedDict[Hashable, tuple[int, asyncio.Future[Document | str]]] = OrderedDict()
-        self._documents_bytes = 0
         self._opening: dict[Hashable, asyncio.Task[Title]] = {}
         self._probes = asyncio.Semaphore(_PROBES_AT_ONCE)
         self._watched: set[str] = set()  # names of the ladders' titles, opened or not
         self._swept_s = 0.0
         self._editions = Editions()
         self._upkeep = Upkeep(upstream, self._outdate)
-
-    async def document(self, data: bytes, url: str) -> Document:
-        """Raises ManifestError. The URL's query plays no part in what an MPD means, and is left out."""
-        url = without_query(url)
-        digest = hashlib.sha256(data) if len(data) < 2**18 else await asyncio.to_thread(hashlib.sha256, data)
-        key = url, digest.digest()
-        if key not in self._documents:
-            self._documents[key] = len(data), asyncio.ensure_future(asyncio.to_thread(self._read, data, url))
-            self._documents_bytes += len(data)
-            while len(self._documents) > _DOCUMENTS or self._documents_bytes > max(
-                _DOCUMENTS_BYTES, len(data)
-            ):
-                self._documents_bytes -= self._documents.popitem(last=False)[1][0]
-        self._documents.move_to_end(key)
-        document = await asyncio.shield(self._documents[key][1])
-        if isinstance(document, str):
-            self._note_passed(url, "", Verdict(Treatment.PASS, "bad_mpd", document))
-            raise ManifestError(document)
-        for entry in document.entries:
-            if not entry.key and entry.media_set.kind == "video":
-                self._note_passed(url, entry.media_set.key, entry.verdict)
-        return document
-
-    def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
-        url = self._upstream.signatures.identity(url)
-        self.passed.pop((url, set_key), None)
-        self.passed[url, set_key] = verdict
-        if len(self.passed) > _PASSED:
-            del self.passed[next(iter(self.passed))]
-
-    def _read(self, data: bytes, url: str) -> Document | str:
-        try:
-            return read_document(data, url, self._upstream.origins.reachable)
-        except ManifestError as error:
-            return str(error)
 
     async def open(
         self,
@@ -129,7 +83,7 @@ class Library:
                 another_try = bool(ladder.findings.trouble) and ladder.probed_as != authority.mark
                 if ladder.probing is None and (another_try or probe_is_due(ladder, now_s, recheck)):
                     ladder.probing = asyncio.create_task(self._probe(ladder, authority))
-        await self._shelve(document, ladders.values(), now_s)
+        await self.documents.shelve(document, ladders.values(), now_s)
         if probing := [ladder.probing for ladder in ladders.values() if ladder.probing]:
             await asyncio.wait(probing, timeout=_PROBE_WAIT_S)
         for ladder in ladders.values():
@@ -167,22 +121,6 @@ class Library:
             if asked := ladder.find(known, first_byte):
                 return replace(asked, url=url)
         return None
-
-    async def shelved(self, key: str) -> Document | None:
-        """The manifest that a ladder was made from. Raises ManifestError."""
-        name, _, url = (await self.shelf.get(f"ladder {key}") or b"").decode(errors="replace").partition(" ")
-        data = await self.shelf.get(f"manifest {name}") if url else None
-        return await self.document(data, url) if data else None
-
-    async def _shelve(self, document: Document, ladders: Iterable[Ladder], now_s: float) -> None:
-        if due := [ladder for ladder in ladders if now_s - ladder.shelved_s > _SHELVE_EVERY_S]:
-            for ladder in due:
-                ladder.shelved_s = now_s
-            name = hashlib.sha256(document.data).hexdigest()
-            note = f"{name} {sendable(document.manifest.url)}".encode()
-            await self.shelf.put(
-                {f"manifest {name}": document.data} | {f"ladder {one.key}": note for one in due}
-            )
 
     def _lend(self, title: Title, one: MediaSet, authority: Authority, new_viewer: bool) -> None:
         """Measuring goes on with the latest authority that it may use, for the good of every viewer."""

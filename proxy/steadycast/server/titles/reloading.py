@@ -54,7 +54,8 @@ class Reloader:
         try:
             with await upstream.open(Locator(url := upstream.origins.url(place)), asker) as reader:
                 answer = reader.answer
-                document = await self._library.document(await reader.read_all(MAX_MANIFEST_BYTES), answer.url)
+                data = await reader.read_all(MAX_MANIFEST_BYTES)
+            document = await self._library.documents.read(data, answer.url)
         except SteadycastError as error:
             self._tally.say(
                 logging.INFO, f"{upstream.signatures.identity(url)} could not be read again: {error}"
@@ -64,7 +65,7 @@ class Reloader:
 
     async def _from_shelf(self, key: str, asker: Asker, query: str) -> tuple[Document, Authority] | None:
         try:
-            document = await self._library.shelved(key)
+            document = await self._library.documents.shelved(key)
         except ManifestError:  # another release wrote it
             return None
         if document is None:
