@@ -77,7 +77,8 @@ def test_holds_are_short_leave_buffer_and_can_be_turned_off():
     held = [record for session in watch(knees, link) for record in session.segments if record.held_s]
     assert len(held) > 20
     assert max(record.held_s for record in held) <= 4 + 1e-9
-    assert min(record.buffer_s for record in held) > 4
+    assert min(record.buffer_s for record in held) > 10
+    assert min(8 * record.size_bytes / (record.arrived_s - record.requested_s) for record in held) > 2.1e5
     for controller in (Tampered(max_hold_s=0), Tampered(lambda _: {"mode": Mode.HINTED})):
         assert not any(
             record.held_s for session in watch(knees, link, controller) for record in session.segments

@@ -226,3 +226,10 @@ def test_the_wait_for_another_init_segment_does_not_show_a_full_buffer(controlle
     controller.delivered(1, controller.begin(0, viewer, 5e4, curves, 0, 0), 1)
     controller.choose(1.6, viewer, curves, 1, allowed)
     assert controller.view(1.6, viewer).buffer_ceiling_s == ceiling_s
+
+
+@pytest.mark.parametrize(("busy_s", "mbps"), [(0.5, 12.4), (2.0, 1.47)])
+def test_a_first_segment_in_slow_start_shows_a_faster_link_than_it_seems(controller, busy_s, mbps):
+    viewer = controller.viewer(0, "a")
+    controller.delivered(busy_s, controller.begin(0, viewer, 350_000, Steady(), 0, 3), busy_s, 0.1)
+    assert controller.view(busy_s, viewer).throughput_bps == pytest.approx(1e6 * mbps, rel=0.01)

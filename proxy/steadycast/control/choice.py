@@ -82,7 +82,7 @@ def ease_s(viewer: Viewer) -> float:
     return full_s - tuning.HOLD_CHANCE_S * log(chance if chance < _BEST_CHANCE else _BEST_CHANCE)
 
 
-def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
+def _hold_s(now_s: float, viewer: Viewer, size_bytes: float, max_hold_s: float) -> float:
     """How long to wait for the viewers who are downloading now, if they are in need, and in more need."""
     group, playback = viewer.group, viewer.playback
     others = group.video_transfers
@@ -95,11 +95,14 @@ def _hold_s(now_s: float, viewer: Viewer, max_hold_s: float) -> float:
         return 0.0
     if ease_s(viewer) - theirs_s <= tuning.HOLD_MARGIN_S + tuning.HOLD_FEW_S / others:
         return 0.0
+    if viewer.curves:
+        slowest_bps = tuning.HOLD_SLOWEST * viewer.curves.rungs[0].bitrate_bps
+        max_hold_s = min(max_hold_s, 8 * size_bytes * (1 / slowest_bps - 1 / viewer.rate.throughput_bps))
     hold_s = min(
         tuning.HOLD_STEP_S,
         max_hold_s - max(now_s - playback.asked_s, viewer.held_s),
         playback.buffer_s
-        - max(tuning.HOLD_FLOOR_S + tuning.HOLD_FLOOR_FILL * playback.ceiling_s, playback.duration_s),
+        - max(tuning.HOLD_FLOOR_S, tuning.HOLD_FLOOR_FILL * playback.ceiling_s, playback.duration_s),
     )
     return hold_s if hold_s >= _LEAST_HOLD_S else 0.0
 
@@ -138,8 +141,6 @@ def decide(
         risk = tuning.RISK / (room_bytes * room_bytes)
         if price:
             last_rung, loyalty = viewer.score.rung, max(tuning.SWITCH_COST - viewer.regret, 0.0)
-        if price and viewer.group.video_transfers:
-            hold_s = _hold_s(now_s, viewer, settings.max_hold_s)
 
     aim, weight, fairness = viewer.aim, viewer.aim_weight, utility.fairness
     byte_price = price * 8 / (peak_bps * duration_s)
@@ -164,6 +165,8 @@ def decide(
     if value == -inf:
         rung = min(rungs, key=sizes.__getitem__)
     stays = rung != last_rung and value - last_value < loyalty
+    if risk and price and viewer.group.video_transfers:
+        hold_s = _hold_s(now_s, viewer, sizes[last_rung if stays else rung], settings.max_hold_s)
     if not hold_s and (stays or rung != last_rung):
         viewer.regret = viewer.regret + tuning.REGRET_SHARE * (value - last_value) if stays else 0.0
     if stays:

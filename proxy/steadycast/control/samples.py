@@ -1,5 +1,7 @@
 """Turns a transfer's byte counts and busy times into samples for its viewer's and its group's estimates."""
 
+from math import log2
+
 from steadycast.control.state import Transfer
 
 # Progress over a shorter time mostly shows how acknowledgements bunch.
@@ -12,6 +14,12 @@ _LEAST_BYTES = 6000
 _MAX_CLAIM = 2.0
 # Each sample moves the group's typical rate by at most this share, so that no one viewer can swamp it.
 _TYPICAL_STEP = 0.4
+# A first segment that slow start held back says only that the link is faster. The next finds the window open,
+# and is taken to need this share of the time.
+_SLOW_START_SHARE = 0.45
+_FIRST_WINDOW_BYTES = 14_600
+_LEAST_ROUNDS = 3
+_SPARE_ROUNDS = 2
 
 
 def sample(
@@ -52,6 +60,12 @@ def sample(
             )
 
 
+def _in_slow_start(size_bytes: float, busy_s: float, rtt_s: float) -> bool:
+    """Whether a new connection's window, which doubles each round trip, accounts for all of the time."""
+    rounds = log2(size_bytes / _FIRST_WINDOW_BYTES + 1)
+    return rounds > _LEAST_ROUNDS and (rounds - 1) * rtt_s < busy_s < (rounds + _SPARE_ROUNDS) * rtt_s
+
+
 def last_sample(
     now_s: float, transfer: Transfer, acked_bytes: float, busy_s: float | None, rtt_s: float
 ) -> None:
@@ -74,4 +88,12 @@ def last_sample(
         # Progress without busy times took a slow origin for a slow link.
         viewer.rate.forget()
         transfer.mark_bytes = transfer.mark_busy_s = 0.0
+    if (
+        transfer.curve is not None
+        and not viewer.score.segments
+        and _in_slow_start(acked_bytes, busy_s, rtt_s)
+    ):
+        viewer.rate.forget()
+        transfer.mark_bytes = transfer.mark_busy_s = 0.0
+        busy_s = _SLOW_START_SHARE * busy_s + rtt_s
     sample(now_s, transfer, acked_bytes, busy_s - rtt_s if 2 * rtt_s < busy_s else busy_s / 2)

@@ -101,6 +101,9 @@ HOLD_QUEUE_SHARE = 0.5
 HOLD_NEED_FILL = 0.25
 # A viewer whose link is e times its usual rate goes first as if its buffer were this much lower.
 HOLD_CHANCE_S = 1.2
-# A hold leaves this much buffer and this share of the ceiling, whatever the others need or claim.
+# A hold leaves this much buffer and this share of the ceiling, whatever the others need or claim. Below 10 of
+# its 26 s, a player that works as dash.js does gives up on a silent response and asks for the lowest rung.
 HOLD_FLOOR_S = 4.0
-HOLD_FLOOR_FILL = 0.08
+HOLD_FLOOR_FILL = 0.42
+# It does the same if downloads seem slower than the lowest rung. With its hold, one stays this much faster.
+HOLD_SLOWEST = 1.5
