@@ -35,7 +35,7 @@ async def test_a_successful_write_drops_every_variant_and_range(rig, method, sta
     rig.origin.headers = {"Vary": "Accept-Language"}
     accept_writes(rig, status)
     requests = [(FILE, {"Range": "bytes=1-2"}), (FILE, {}), (FILE, {"Accept-Language": "de"})]
-    requests.append((f"{FILE}?token=1", {}))
+    requests.append((f"{FILE}?v=1", {}))
     old = [(await rig.get(*request)).body for request in requests]
     rig.origin.files[NAME] = b"fresh"
     await rig.get(FILE, method=method)

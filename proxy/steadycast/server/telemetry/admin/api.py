@@ -9,9 +9,9 @@ from aiohttp import web
 from steadycast import __version__
 from steadycast.control import ViewerView
 from steadycast.server.app import Proxy
-from steadycast.server.telemetry.admin import documents
-from steadycast.server.telemetry.admin.documents import Json, PassedSet
+from steadycast.server.telemetry.admin import shapes
 from steadycast.server.telemetry.admin.listing import Listing, refusal
+from steadycast.server.telemetry.admin.shapes import Json, PassedSet
 from steadycast.server.telemetry.metrics import Metrics
 from steadycast.server.telemetry.metrics.census import FIGURES, CensusTaker, Crowd, GroupCensus, is_watching
 from steadycast.server.telemetry.metrics.turns import Turns
@@ -40,7 +40,7 @@ class Api:
     async def _status(self, request: web.Request) -> web.Response:
         proxy, census = self._proxy, await self._taker.census()
         policies = {
-            policy: documents.policy_json(census.policies[policy], counts)
+            policy: shapes.policy_json(census.policies[policy], counts)
             for policy, counts in self._metrics.by_policy.items()
         }
         return web.json_response(
@@ -57,7 +57,7 @@ class Api:
                     "viewers": census.bases,
                     "changes": proxy.controller.regroupings(),
                 },
-                "totals": documents.totals_json(proxy),
+                "totals": shapes.totals_json(proxy),
             }
         )
 
@@ -66,7 +66,7 @@ class Api:
         total, names = await listing.select(
             self._turns, census.groups.values(), lambda one: one.name, _group_figure, lambda one: one.name
         )
-        rows = (documents.group_json(census.groups[name]) for name in names)
+        rows = (shapes.group_json(census.groups[name]) for name in names)
         return await self._list({"total": total}, "groups", rows)
 
     async def _group(self, request: web.Request) -> web.Response:
@@ -81,28 +81,28 @@ class Api:
         if group_name is not None:
             if (group := (await self._taker.census()).groups.get(group_name)) is None:
                 raise refusal(web.HTTPNotFound, f"no group named {group_name!r} has a viewer")
-            head = {"group": documents.group_json(group)}
+            head = {"group": shapes.group_json(group)}
         total, ids = await listing.select(
             self._turns,
             controller.viewers(time.monotonic(), group_name),
-            lambda viewer: f"{viewer.id}\n{documents.label_of(proxy, viewer.id)}",
+            lambda viewer: f"{viewer.id}\n{shapes.label_of(proxy, viewer.id)}",
             _viewer_figure,
             lambda viewer: viewer.id,
         )
         views = (controller.view(time.monotonic(), one) for one in map(controller.find, ids) if one)
-        rows = (documents.viewer_json(proxy, view, self._metrics.policy_of[view.mode]) for view in views)
+        rows = (shapes.viewer_json(proxy, view, self._metrics.policy_of[view.mode]) for view in views)
         return await self._list({**head, "total": total}, "viewers", rows)
 
     async def _titles(self, request: web.Request) -> web.Response:
         library = self._proxy.library
-        passed = (PassedSet(*key, verdict) for key, verdict in library.documents.passed.items())
+        passed = (PassedSet(*key, verdict) for key, verdict in library.shapes.passed.items())
         # Viewers whose URLs are signed for them alone each have a ladder.
         films = {one.title or one.identity: one for one in list(library.ladders.values())}
         sets: list[Ladder | PassedSet] = [*films.values(), *passed]
         total, page = await Listing.read(request.query, ()).select(
-            self._turns, sets, documents.mpd_of, lambda one, name: None, lambda one: one
+            self._turns, sets, shapes.mpd_of, lambda one, name: None, lambda one: one
         )
-        rows = (documents.title_json(self._proxy, one) for one in page)
+        rows = (shapes.title_json(self._proxy, one) for one in page)
         return await self._list({"total": total}, "titles", rows)
 
     async def _list(self, head: Json, name: str, rows: Iterable[Json]) -> web.Response:
