@@ -95,7 +95,7 @@ class Api:
 
     async def _titles(self, request: web.Request) -> web.Response:
         library = self._proxy.library
-        passed = (PassedSet(*key, verdict) for key, verdict in library.shapes.passed.items())
+        passed = (PassedSet(*key, verdict) for key, verdict in library.documents.passed.items())
         # Viewers whose URLs are signed for them alone each have a ladder.
         films = {one.title or one.identity: one for one in list(library.ladders.values())}
         sets: list[Ladder | PassedSet] = [*films.values(), *passed]
