@@ -57,7 +57,7 @@ def print_table(records):
             f"{1000 * max(run['path']['late_p99_s'] for run in runs):.1f}",
             f"{fmean(run['path']['cpu_s'] / run['setup']['duration'] for run in runs):.0%}",
         )
-    print("\nJoined is the share of pairs of viewers in one group. Lateness is the worst run's.")
+    print("\nJoined is the share of pairs of viewers in one found group. Lateness is the worst run's.")
     return missed
 
 

@@ -1,6 +1,6 @@
 """How much of the gain from exact curves the proxy keeps when it has to measure them, from a cold start.
 
-    python -m benchmarks.quality_knowledge
+    python -m benchmarks.quality_knowledge [RUNS]
 
 Target: at the default budget, `measured` keeps at least 80% of the QoE that `exact` gains over `prior`. It is
 the standard scenario of `benchmarks.headline`, on its held-out traces and titles. It needs
@@ -16,7 +16,7 @@ from steadycast.quality.background.measure_settings import MeasureSettings
 from tests.needs import DATA
 
 LINKS = ("cell", "shared", "separate")
-RUNS = 25  # for each link and each of the four sets of traces
+RUNS = int(sys.argv[1]) if sys.argv[1:] else 25  # for each link and each of the four sets of traces
 LEAST_SHARE = 0.8
 DEFAULT = "`measured`, default budget"
 CASES = {

@@ -86,7 +86,7 @@ async def test_a_quality_that_the_viewer_picks_becomes_the_ceiling(browser, stud
     # The ceiling itself and the rung under it, in turn.
     async with (
         staged(stream.mpd.parent, lambda segment: -1 - segment % 2) as stage,
-        browser.play(player, f"{stage.url}/manifest.mpd", config, speed=4) as playing,
+        browser.play(player, f"{stage.url}/manifest.mpd", config, speed=2) as playing,
     ):
         await playing.until(lambda playback: playback.video)
         await playing.page.evaluate(CHOOSE[player], 72)

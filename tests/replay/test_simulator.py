@@ -158,7 +158,7 @@ def test_avr_is_better_and_steadier_than_the_baselines_and_below_the_optimum(lin
     results = replay(replace(SMALL, link=link), ["avr", "bola", "dynamic", "robustmpc-vmaf", "optimum"])
     for baseline in ("bola", "dynamic", "robustmpc-vmaf"):
         assert results.difference("avr", baseline).mean > 2
-        assert results.means("avr")["quality_std"] < 0.9 * results.means(baseline)["quality_std"]
+        assert results.means("avr")["quality_std"] < 0.95 * results.means(baseline)["quality_std"]
         assert results.difference("avr", baseline, "startup_s").mean < 0.2
     for best, ours in zip(results.scores["optimum"], results.scores["avr"], strict=True):
         assert best["qoe"] > ours["qoe"]

@@ -10,7 +10,7 @@ from steadycast.control import Mode, Reason
 from steadycast.testbed.browser import open_browser
 from tests import needs
 from tests.server.rig import rigged
-from tests.server.telemetry.admin.crowd import AWKWARD, PATIENT, admin, seat
+from tests.server.telemetry.admin.crowd import AWKWARD, PATIENT, admin, find_group, seat
 
 expect.set_options(timeout=60_000)
 
@@ -109,3 +109,14 @@ async def test_thousands_of_viewers_make_a_small_page_that_finds_any_of_them():
                 assert abs(ground - ink) > 500
             await page.set_viewport_size({"width": 380, "height": 800})
             assert await page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+async def test_the_page_says_why_viewers_are_in_a_group():
+    async with rigged(control=PATIENT) as rig:
+        find_group(rig.proxy)
+        async with opened(rig) as page:
+            await expect(page.locator("#group-name")).to_have_text("link-1")
+            await expect(page.locator("#group-basis")).to_contain_text("round trips rise and fall together")
+            await expect(page.locator("#group-facts")).to_contain_text(re.compile(r"Agreement\s*0\.\d\d"))
+            await page.locator("#groups a", has_text="each alone").click()
+            await expect(page.locator("#group-basis")).to_contain_text("Nothing shows")

@@ -17,7 +17,7 @@ const AXES = {
 const REASONS = {
   start: "Kept small, for a quick start",
   price: "A better rung was not worth its link time",
-  steady: "A better rung would stray from its mean",
+  steady: "A better rung would stray from its mean, or is not worth a change",
   best: "No rung that it may have is better",
   buffer: "A better rung might outlast the buffer",
   floor: "Raised to the least quality allowed",
