@@ -28,7 +28,7 @@ _SIGNATURES = 2
 
 # To join: this many slots in common, and agreement in both level and change. Then the changes alone, which a
 # common drift does not fool, and the mean of the two must each be so many standard errors from chance. On
-# the packet-level path, under one in 50,000 pairs from different links reach 4.
+# the packet-level path, at most one in 40,000 pairs of unrelated stretches reached 4.
 _LEAST_SLOTS = 24
 _JOIN_LEVEL = 0.7
 _JOIN_CHANGE = 0.5
