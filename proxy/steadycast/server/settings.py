@@ -27,8 +27,8 @@ def _check_url(text: str) -> str:
         raise ValueError("must be an http:// or https:// URL, such as https://cdn.example.com/video")
     if re.search(r"[?#\s]", text) or "@" in parts.netloc:
         raise ValueError("must have no query, fragment, spaces or password")
-    if parts.path.lower().endswith(".mpd"):
-        raise ValueError("must be a server or a folder; players add the MPD's path to the proxy's address")
+    if parts.path.lower().endswith((".mpd", ".m3u8")):
+        raise ValueError("must be a server or a folder; players add the manifest's path to the proxy's URL")
     return sendable(text).rstrip("/")
 
 
@@ -96,7 +96,11 @@ class SteerSettings(_Table):
     rules: tuple[SteerRule, ...] = Field(
         # VLC loses about a second of picture at each change of resolution inside one Representation.
         default=(SteerRule(user_agent="VLC/", treatment=Treatment.HINT),),
-        description="`{user_agent, treatment}` tables. The first whose regular expression is found wins.",
+        description="`{user_agent, treatment}` tables. The first whose regular expression is found wins. "
+        "Apple's own players get at most hint, unless a rule matches them.",
+    )
+    encrypted: Literal["switch", "hint"] = Field(
+        default="switch", description="The strongest treatment for encrypted video."
     )
     ladder: Offer = Field(
         default=Offer.FLAT,
