@@ -75,6 +75,7 @@ class MediaSet:
     layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
     unaligned: bool = False  # the manifest says outright that segments are not aligned
     fixed_addressing: bool = False  # byte ranges could not be offered as files
+    self_contained: bool = False  # a transport stream's segments each play alone, with no init segment
     problem: str = ""  # why the set could not be read
     query_rules: tuple[QueryRule, ...] = ()
 

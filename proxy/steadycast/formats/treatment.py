@@ -1,7 +1,7 @@
 """Decides how a set can be steered: first from its manifest, then from its init segments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
 
@@ -22,6 +22,7 @@ _ALIGNED_WITHIN_S = Fraction(1, 250)
 # Sizes are rounded to even numbers, which leaves pixels such as 1280:1281. An eye notices about 3%.
 _PIXEL_ASPECT_WITHIN = Fraction(102, 100)
 WEBM = "video/webm"
+MPEG_TS = "video/mp2t"
 _INDEXED = ("video/mp4", "", WEBM)
 
 
@@ -52,7 +53,7 @@ def _hint(cause: str, reason: str) -> Verdict:
 
 
 def judge_set(one: MediaSet, reachable: Reachable) -> Verdict:
-    """The best treatment that the MPD allows. Segment indexes that are not read yet count as aligned."""
+    """The best treatment that the manifest allows. Segment indexes that are not read yet count as aligned."""
     return _unsteerable(one, reachable) or _unswitchable(one) or SWITCHABLE
 
 
@@ -93,10 +94,22 @@ def _unswitchable(one: MediaSet) -> Verdict | None:
     rungs = one.representations
     if one.encrypted:
         return _hint("encrypted", "encrypted samples cannot be rewritten")
+    if one.self_contained and all(rung.mime_type == MPEG_TS for rung in rungs):
+        pictures = [replace(rung, codecs=_video_codec(rung.codecs)) for rung in rungs]
+        return _unlike(pictures) or _uninterchangeable(one)
     if other := next((rung for rung in rungs if rung.mime_type not in ("video/mp4", "")), None):
         return _hint("container", f"the container is {other.mime_type}, not fragmented MP4")
     if any("," in rung.codecs for rung in rungs):
         return _hint("multiplexed", "audio and video share one Representation")
+    return _unlike(rungs) or _without_init(rungs) or _uninterchangeable(one)
+
+
+def _video_codec(codecs: str) -> str:
+    listed = [codec.strip() for codec in codecs.split(",")]
+    return next((codec for codec in listed if codec[:4].encode() in FAMILIES), listed[0])
+
+
+def _unlike(rungs: Sequence[Representation]) -> Verdict | None:
     families = {FAMILIES.get(rung.codecs[:4].encode(), rung.codecs[:4]) for rung in rungs if rung.codecs}
     if len(families) > 1:
         return _hint("mixed_codecs", f"the rungs differ in codec ({', '.join(sorted(families))})")
@@ -104,16 +117,25 @@ def _unswitchable(one: MediaSet) -> Verdict | None:
         return _hint("codec", f"the codec {families.pop()} cannot be switched")
     if len({_declared_picture(rung) for rung in rungs if rung.codecs}) > 1:
         return _hint("mixed_pictures", "the rungs differ in bit depth, chroma format or HDR type")
+    return None
+
+
+def _without_init(rungs: Sequence[Representation]) -> Verdict | None:
     if any(rung.init is None for rung in rungs):
         return _hint("no_init", "a Representation has no init segment")
     if any(rung.init and rung.init.byte_range and not _has_ranges(rung) for rung in rungs):
         return _hint("no_init", "an init segment is a byte range, while the media segments are files")
+    return None
+
+
+def _uninterchangeable(one: MediaSet) -> Verdict | None:
+    rungs = one.representations
     if one.fixed_addressing and any(map(_has_ranges, rungs)):
         return _hint("byte_ranges", "byte ranges that are live, or declared for the whole period, must stay")
     if any(rung.start_with_sap > 2 for rung in rungs):
         return OPEN_GOP
     if one.unaligned:
-        return _hint("unaligned", "the MPD says that segments are not aligned")
+        return _hint("unaligned", "the manifest says that segments are not aligned")
     if all(rung.segments for rung in rungs) and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
         return _hint("unaligned", "segments start at different times in different rungs")
     return None
@@ -135,7 +157,7 @@ def _declared_picture(rung: Representation) -> tuple[str, str]:
 
 
 def judge_tracks(tracks: Sequence[Track]) -> Verdict:
-    """The last word on a set that `judge_set` would switch, since MPDs can be wrong."""
+    """The last word on a set that `judge_set` would switch, since manifests can be wrong."""
     if len(families := {track.family for track in tracks}) > 1:
         return _hint("mixed_codecs", f"the rungs differ in codec ({', '.join(sorted(families))})")
     if len(pictures := {track.picture for track in tracks}) > 1:

@@ -42,8 +42,12 @@ class Track:
     pixel_aspect: Fraction = Fraction(1)
 
 
-def read_track(init: bytes) -> Track:
-    """Raises Mp4Error unless the init segment holds one clear video track that can be spliced."""
+def read_track(init: bytes, empty_edits: bool = True) -> Track:
+    """Raises Mp4Error unless the init segment holds one clear video track that can be spliced.
+
+    Without `empty_edits`, those are ignored. ffmpeg's HLS muxer writes one that differs by rung, and HLS
+    players place segments by their own timestamps.
+    """
     moov = need(init, None, b"moov")
     traks = [box for box in boxes(init, moov.body, moov.end) if box.kind == b"trak"]
     if len(traks) != 1:
@@ -74,7 +78,7 @@ def read_track(init: bytes) -> Track:
     return Track(
         id=_after_dates(init, need(init, traks[0], b"tkhd")),
         timescale=timescale,
-        edit_s=_edit_s(init, moov, traks[0], timescale),
+        edit_s=_edit_s(init, moov, traks[0], timescale, empty_edits),
         family=family,
         picture=f"{picture} {HDR_TRANSFERS.get(transfer, 'SDR')}",
         nal_length_bytes=nal_length_bytes,
@@ -96,9 +100,9 @@ def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
     return replace(shown, edit_s=edit_s) if shown.edit_s < edit_s >= 0 else shown
 
 
-def switchable_init(init: bytes, target: Track | None = None) -> bytes:
+def switchable_init(init: bytes, target: Track | None = None, empty_edits: bool = True) -> bytes:
     """The same init segment, with in-band parameter sets allowed, and with the edit of `target`."""
-    track = read_track(init)
+    track = read_track(init, empty_edits)
     at, name = track.entry_at, init[track.entry_at : track.entry_at + 4].decode()
     init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
     if target is None or target.edit_s == track.edit_s:
@@ -125,7 +129,7 @@ def _after_dates(data: bytes, box: Box) -> int:
     return int(unpack("20xI" if version_and_flags(data, box)[0] else "12xI", data, box.body, box)[0])
 
 
-def _edit_s(data: bytes, moov: Box, trak: Box, timescale: int) -> Fraction:
+def _edit_s(data: bytes, moov: Box, trak: Box, timescale: int, empty_edits: bool) -> Fraction:
     if (elst := find(data, trak, b"edts", b"elst")) is None:
         return Fraction(0)
     layout, entry_bytes = ("Qq", 20) if version_and_flags(data, elst)[0] else ("Ii", 12)
@@ -134,7 +138,8 @@ def _edit_s(data: bytes, moov: Box, trak: Box, timescale: int) -> Fraction:
         duration, media_time = unpack(layout, data, elst.body + 8 + at * entry_bytes, elst)
         if media_time >= 0:
             return Fraction(int(media_time), timescale) - delay_s
-        delay_s += Fraction(duration, _after_dates(data, need(data, moov, b"mvhd")) or 1)
+        if empty_edits:
+            delay_s += Fraction(duration, _after_dates(data, need(data, moov, b"mvhd")) or 1)
     return -delay_s
 
 
