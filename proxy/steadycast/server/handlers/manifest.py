@@ -130,13 +130,13 @@ class ManifestHandler:
         session: Session | None,
     ) -> tuple[bytes | None, Plan]:
         asker, manifest, now_s = responder.asker, document.manifest, responder.began_s
-        address, user_agent = self._audience.address(asker), asker.user_agent
+        address = self._audience.address(asker)
         fingerprint = None
         if session is None and manifest.live:
             fingerprint = self._fingerprint(responder, place, wishes)
             session = self._sessions.returning(fingerprint, manifest.update_period_s, now_s)
         group = self._audience.group(address, wishes.group)
-        treatment = self._audience.treatment(wishes, user_agent, address, group)
+        treatment = self._audience.treatment(wishes, asker, address, group)
         ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
         if session is None and self._sessions.full and treatment is not Treatment.PASS:
             message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"

@@ -27,6 +27,11 @@ def saves_data(asker: Asker) -> bool:
     return said is not None and said.partition(";")[0].strip().lower() == "on"
 
 
+def _is_apples_player(asker: Asker) -> bool:
+    """Safari's native player goes by Safari's name, so only its session header tells it from hls.js."""
+    return "AppleCoreMedia/" in asker.user_agent or "X-Playback-Session-Id" in asker.headers
+
+
 def _parse(text: str) -> _Address | None:
     try:
         return ipaddress.ip_address(text.strip().removeprefix("::ffff:"))
@@ -68,9 +73,16 @@ class Audience:
             return self._network(address)
         return (self._groups.by == "url" and named) or DEFAULT_GROUP
 
-    def treatment(self, wishes: Wishes, user_agent: str, address: str, group: str) -> Treatment:
-        by_rule = (treatment for pattern, treatment in self._rules if pattern.search(user_agent[:512]))
-        treatment = (wishes.steer if self._steer.allow_query else None) or next(by_rule, self._steer.default)
+    def _by_player(self, asker: Asker) -> Treatment:
+        for pattern, treatment in self._rules:
+            if pattern.search(asker.user_agent[:512]):
+                return treatment
+        # Not a default rule, which an operator's own list would replace. Switching is untried on them.
+        default = self._steer.default
+        return weaker(default, Treatment.HINT) if _is_apples_player(asker) else default
+
+    def treatment(self, wishes: Wishes, asker: Asker, address: str, group: str) -> Treatment:
+        treatment = (wishes.steer if self._steer.allow_query else None) or self._by_player(asker)
         # A treatment is settled with the MPD, before any group can be found.
         unit = self._network(address) if self._groups.by == "auto" and self._groups.observe_share else group
         share = zlib.crc32(unit.encode(errors="replace")) / 2**32
