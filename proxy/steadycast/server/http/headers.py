@@ -97,8 +97,8 @@ class Asker:
     """On whose behalf an origin is asked."""
 
     __slots__ = (
-        "address", "cmcd", "confidential", "credentials", "harmless", "has_credentials", "headers", "own",
-        "range", "reloads", "scheme", "trusted", "user_agent",
+        "address", "cache_result", "cmcd", "confidential", "credentials", "harmless", "has_credentials",
+        "headers", "own", "range", "reloads", "scheme", "trusted", "user_agent",
     )  # fmt: skip
 
     def __init__(
@@ -126,6 +126,7 @@ class Asker:
         self.confidential = False  # nothing that is fetched for it may be shared, whatever the origin says
         # The latest shared response that was fetched for it, and the lines of that which others do not get.
         self.own: tuple[weakref.ref[object], str] | None = None
+        self.cache_result = ""  # of its latest look-up that was counted
         self.cmcd = ""  # from the headers of the run's latest request
         if "cmcd" in kinds:
             self.cmcd = ",".join([value for name, value in headers.items() if _kind_of(name) == "cmcd"])

@@ -79,8 +79,8 @@ def _batches(parts: Sequence[Buffer], most_bytes: int) -> Iterator[list[Buffer]]
 class Responder:
     __slots__ = (
         "_chunked", "_cmcd", "_head", "_pace_bps", "_paced_s", "_tally", "asker", "began_s", "connection",
-        "ended", "headers", "keep_alive", "request", "sent_bytes", "slow_reader", "started",
-        "target", "wants_body",
+        "ended", "headers", "keep_alive", "kind", "lines", "request", "sent_bytes", "slow_reader", "started",
+        "status", "target", "wants_body",
     )  # fmt: skip
 
     def __init__(
@@ -94,7 +94,7 @@ class Responder:
         self.wants_body = request.method != "HEAD"
         self.started = self.ended = self._chunked = False
         self.slow_reader = False  # whether the player takes the body only as fast as it plays
-        self.sent_bytes = 0
+        self.sent_bytes = self.status = 0
         self._tally = tally
         self._head: list[Buffer] = []
         self._pace_bps = self._paced_s = 0.0
@@ -127,6 +127,7 @@ class Responder:
     ) -> None:
         """The head leaves with the first `write`, or with `end`. A transfer is measured and ended here."""
         self.started, self._pace_bps = True, pace_bps
+        self.kind, self.status, self.lines = kind, status, lines
         self._tally.responses[kind, status] += 1
         modern = self.request.version >= HttpVersion11
         if status in (204, 304):

@@ -23,14 +23,18 @@ class Lease:
 
 class Cache:
     def __init__(self, settings: CacheSettings) -> None:
-        self.limit_bytes = int(settings.size_mb * 1e6)
-        # One response must not be able to push out most of the others.
-        self.max_object_bytes = max(min(int(settings.max_object_mb * 1e6), self.limit_bytes // 2), 1)
         self.used_bytes = 0
         self.evictions = 0
         self._slots: OrderedDict[Key, list[SharedResponse]] = OrderedDict()
         self._keys: dict[str, set[Key]] = {}  # by file
         self._leases: WeakValueDictionary[str, Lease] = WeakValueDictionary()  # by file
+        self.resize(settings)
+
+    def resize(self, settings: CacheSettings) -> None:
+        self.limit_bytes = int(settings.size_mb * 1e6)
+        # One response must not be able to push out most of the others.
+        self.max_object_bytes = max(min(int(settings.max_object_mb * 1e6), self.limit_bytes // 2), 1)
+        self.reserve(0)
 
     def __len__(self) -> int:
         return len(self._slots)

@@ -66,9 +66,16 @@ class OriginClient:
         transport = Transport(limits.origin_timeout_s, limits.origin_connections, trust)
         client = cls(origins, transport, settings.cache, tally)
         client.signatures = Signatures(settings.titles.ignore, origins)
-        if given := settings.credentials.for_measuring:
-            client.operator = operator(parsed(line.get_secret_value() for line in given))
+        client.reconfigure(settings)
         return client
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Takes the settings that may change while it runs."""
+        self.cache.resize(settings.cache)
+        self._default_ttl_s = settings.cache.default_ttl_s
+        self._timeout_s = self._transport.timeout_s = settings.limits.origin_timeout_s
+        given = settings.credentials.for_measuring
+        self.operator = operator(parsed(line.get_secret_value() for line in given)) if given else None
 
     async def close(self) -> None:
         await self._transport.close()
@@ -106,9 +113,8 @@ class OriginClient:
 
     async def get(self, key: Key, asker: Asker) -> BodyReader:
         """Any status is an answer, a redirect too. Raises OriginError if there is none."""
-        lookups = self._tally.cache_lookups
         if answer := self.fresh(key, asker, time.monotonic()):
-            lookups["hit" if answer.complete else "joined"] += 1
+            self._count(asker, "hit" if answer.complete else "joined")
             return answer.reader()
         if asker.has_credentials:
             return (await self._fetch(key, asker)).reader()
@@ -125,6 +131,10 @@ class OriginClient:
         finally:
             del self._pending[key]
             pending.set_result(outcome)
+
+    def _count(self, asker: Asker, result: str) -> None:
+        self._tally.cache_lookups[result] += 1
+        asker.cache_result = result
 
     async def _join(
         self, pending: asyncio.Future[SharedResponse | OriginError | None], key: Key, asker: Asker
@@ -145,7 +155,7 @@ class OriginClient:
         if outcome is None:  # that viewer hung up
             return await self.get(key, asker)
         if suits(outcome, asker):
-            self._tally.cache_lookups["joined"] += 1
+            self._count(asker, "joined")
             return outcome.reader()
         return (await self._fetch(key, asker)).reader()
 
@@ -208,7 +218,7 @@ class OriginClient:
             return await self._fetch(key, asker)
         if "no-store" in asker.headers.get("Cache-Control", ""):
             judged = judged._replace(lifetime_s=0.0)
-        self._tally.cache_lookups["revalidated" if unchanged else "miss"] += 1
+        self._count(asker, "revalidated" if unchanged else "miss")
         answer = unchanged or SharedResponse(url, response, judged, self.cache, self._tally, self._timeout_s)
         if unchanged:
             unchanged.renew(current)
