@@ -1,0 +1,4 @@
+"""Packets: whether one rung's MPEG-TS segment can stand in for another's.
+
+`stream.read_stream` describes a segment, `swapping.obstacle` compares rungs, and `aes` opens AES-128.
+"""
