@@ -59,6 +59,8 @@ LADDERS = {
     # Neighbours differ in size, profile and B-frames.
     "h264": [_x264(54, "baseline", 0), _x264(72, "main", 1), _x264(90, "high", 0), _x264(108, "high", 3)],
     "flat-top": [_x264(54, "main", 3), _x264(72, "baseline", 0), _x264(90, "high", 1), _x264(108, "main", 0)],
+    # These agree in B-frame delay.
+    "profiles": [_x264(54, "main", 2), _x264(72, "high", 3), _x264(90, "main", 3), _x264(108, "high", 2)],
     "tall": [_x264(90, "baseline", 0), _x264(180, "main", 1), _x264(270, "high", 0), _x264(360, "high", 3)],
     "rates": [
         _x264(54, "baseline", 0, fps=6),
@@ -194,9 +196,9 @@ class Studio:
         """By rung."""
         return [read_framemd5(path.with_suffix(".md5").read_text()) for path in self.encoded(ladder)]
 
-    def sound(self, duration_s):
-        tone = f"-f lavfi -i sine=220:sample_rate=8000:duration={duration_s} -c:a aac -b:a 16k sound.mp4"
-        return self.once(f"sound-{duration_s}", lambda folder: ffmpeg(tone, folder)) / "sound.mp4"
+    def sound(self, duration_s, rate_hz=8000):
+        tone = f"-f lavfi -i sine=220:sample_rate={rate_hz}:duration={duration_s} -c:a aac -b:a 16k sound.mp4"
+        return self.once(f"sound-{duration_s}-{rate_hz}", lambda folder: ffmpeg(tone, folder)) / "sound.mp4"
 
     def cut(self, ladder, timescales=(12288,) * 4, track_ids=(1,) * 4, flags=("",) * 4, chunk_s=1):
         def make(folder):

@@ -2,12 +2,13 @@
 
 import base64
 import hashlib
+from itertools import groupby
 
 import pytest_asyncio
 
 from steadycast.testbed.browser import open_browser
 from tests import needs
-from tests.players.studio import KEY, KEY_ID
+from tests.players.studio import KEY, KEY_ID, Frame
 
 NAMES = ("dashjs", "shaka")
 # A player that nudges itself over a supposed stall decodes some frames twice, and one that jumps gaps
@@ -18,6 +19,8 @@ STRICT = {
         "streaming": {"stallEnabled": False, "gapDetectionThreshold": 0},
         "abr": {"droppedFrames": False},
     },
+    "hlsjs": {"nudgeOnVideoHole": False, "highBufferWatchdogPeriod": 60},
+    "videojs": {},
 }
 SHORT_BUFFER = {
     "dashjs": {"streaming": {"buffer": {"bufferTimeDefault": 3, "bufferTimeAtTopQuality": 3}}},
@@ -43,6 +46,24 @@ _PICTURE = """async to_s => {
   frame.close();
   return bytes.toBase64?.() ?? btoa(String.fromCharCode(...bytes));
 }"""
+_WATCH = """() => {
+  const video = document.querySelector("video");
+  window.pictures = [];
+  window.seeks = 0;
+  video.addEventListener("seeking", () => seeks++);
+  const copy = async (frame) => {
+    const bytes = new Uint8Array(frame.allocationSize());
+    await frame.copyTo(bytes);
+    const time_s = frame.timestamp / 1e6;
+    frame.close();
+    return [time_s, bytes.toBase64?.() ?? btoa(String.fromCharCode(...bytes))];
+  };
+  const look = () => {
+    pictures.push(copy(new VideoFrame(video)));
+    video.requestVideoFrameCallback(look);
+  };
+  video.requestVideoFrameCallback(look);
+}"""
 _DASHJS_KEYS = """clearkeys => {
   const factory = dashjs.MediaPlayer();
   const create = () => {
@@ -64,6 +85,18 @@ async def browser():
 async def picture_at(player, time_s):
     """Seeks, and gives the checksum of the picture that is then on the screen."""
     return hashlib.md5(base64.b64decode(await player.page.evaluate(_PICTURE, time_s))).hexdigest()
+
+
+async def watch_pictures(player):
+    """Call it before the player starts. It also counts seeks, in `window.seeks`."""
+    await player.page.evaluate(_WATCH)
+
+
+async def pictures_seen(player):
+    """Those that reached the screen: at speed, or on a busy machine, not all that were decoded."""
+    seen = await player.page.evaluate("Promise.all(pictures)")
+    frames = (Frame(time_s, hashlib.md5(base64.b64decode(data)).hexdigest()) for time_s, data in seen)
+    return [frame for frame, _ in groupby(frames)]  # a late look sees the next picture, and so does the next
 
 
 async def give_keys(player):

@@ -1,4 +1,4 @@
-"""Real players: dash.js, Shaka Player, video.js and rx-player in headless Chromium, driven by Playwright.
+"""Real players: dash.js, hls.js, Shaka Player, video.js and rx-player in headless Chromium, by Playwright.
 
 async with open_browser() as browser, browser.play("shaka", url, {"cmcd": {"enabled": True}}) as player:
     await player.until(lambda playback: playback.position_s > 2)
@@ -130,7 +130,7 @@ class Browser:
     async def play(
         self, name: PlayerName, url: str, config: Mapping[str, object] | None = None, speed: float = 1
     ) -> AsyncIterator[Player]:
-        """`config` goes to dash.js's `updateSettings` or Shaka's `configure`."""
+        """`config` goes to dash.js's `updateSettings`, hls.js's constructor or Shaka's `configure`."""
         async with self.load(name) as player:
             await player.start(url, config, speed)
             yield player

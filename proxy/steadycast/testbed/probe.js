@@ -1,5 +1,5 @@
 // Plays a URL in a web player, and keeps what browser.py reports as a Playback.
-// Only dash.js and Shaka Player tell of their downloads.
+// Only dash.js, hls.js and Shaka Player tell of their downloads.
 "use strict";
 
 const POLL_MS = 40;
@@ -78,6 +78,28 @@ const players = {
     return player;
   },
 
+  hlsjs(url, config, maxHeight) {
+    const player = new Hls(config);
+    player.on(Hls.Events.MANIFEST_PARSED, (_, { levels }) => {
+      if (maxHeight) player.autoLevelCapping = Math.max(0, levels.findLastIndex((one) => one.height <= maxHeight));
+    });
+    player.on(Hls.Events.FRAG_LOADED, (_, { frag, part, networkDetails }) => {
+      if (frag.sn === "initSegment") return;
+      const { url, start, stats } = part ?? frag;
+      const lines = networkDetails?.getAllResponseHeaders?.().split("\r\n") ?? [];
+      const headers = Object.fromEntries(networkDetails?.headers ?? lines.map((line) => line.split(": ")));
+      const kind = frag.type === "main" ? "video" : frag.type;
+      downloaded(url, kind, headers, start, stats.loaded, (stats.loading.start - zero) / 1000);
+    });
+    player.on(Hls.Events.ERROR, (_, { fatal, details, error }) => {
+      if (fatal) seen.errors.push(`hls.js ${details}: ${error?.message}`);
+    });
+    video.autoplay = true;
+    player.attachMedia(video);
+    player.loadSource(url);
+    return player;
+  },
+
   shaka(url, config, maxHeight) {
     shaka.polyfill.installAll();
     const player = new shaka.Player();
@@ -106,7 +128,7 @@ const players = {
     player.qualityLevels().on("addqualitylevel", ({ qualityLevel }) => {
       if (maxHeight && qualityLevel.height > maxHeight) qualityLevel.enabled = false;
     });
-    player.src({ src: url, type: "application/dash+xml" });
+    player.src({ src: url, type: url.includes(".m3u8") ? "application/x-mpegURL" : "application/dash+xml" });
     return player;
   },
 

@@ -12,7 +12,7 @@ from typing import Literal
 from steadycast.directories import cache_dir
 from steadycast.errors import SteadycastError
 
-PlayerName = Literal["dashjs", "shaka", "videojs", "rxplayer"]
+PlayerName = Literal["dashjs", "hlsjs", "shaka", "videojs", "rxplayer"]
 _BUNDLER = "esbuild@0.28.2"
 
 
@@ -34,6 +34,7 @@ class Script:
 
 SCRIPTS: dict[PlayerName, Script] = {
     "dashjs": Script("dashjs", "5.3.0", "dist/modern/umd/dash.all.min.js"),
+    "hlsjs": Script("hls.js", "1.7.5", "dist/hls.min.js"),
     "shaka": Script("shaka-player", "5.2.12", "dist/shaka-player.compiled.js"),
     "videojs": Script("video.js", "8.24.1", "dist/video.min.js"),
     "rxplayer": Script("rx-player", "4.5.0", "dist/es2017/index.js", bundled_as="rx"),
