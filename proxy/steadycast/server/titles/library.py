@@ -48,13 +48,14 @@ class Library:
         self.titles: dict[Hashable, Title] = {}
         self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
         self.documents = Documents(upstream, self.shelf)
-        self._limits = limits
+        self.limits = limits
         self._upstream = upstream
         self._catalog = catalog
         self._tally = tally
         self._opening: dict[Hashable, asyncio.Task[Title]] = {}
         self._probes = asyncio.Semaphore(_PROBES_AT_ONCE)
-        self._watched: set[str] = set()  # names of the ladders' titles, opened or not
+        self.watched: set[str] = set()  # names of the ladders' titles, opened or not
+        self.watched_elsewhere: frozenset[str] = frozenset()  # the same, of other workers
         self._swept_s = 0.0
         self._editions = Editions()
         self._upkeep = Upkeep(upstream, self._outdate)
@@ -149,10 +150,10 @@ class Library:
         if (ladder := self.ladders.get(entry.key)) is None:
             url = self._upstream.signatures.identity(manifest.url)
             if not self._has_room(name := title_name(url, one), now_s):
-                message = f"{url} plays unsteered: {self._limits.titles} titles are open (limits.titles)"
+                message = f"{url} plays unsteered: {self.limits.titles} titles are open (limits.titles)"
                 self._tally.fallback("title_limit", message)
                 return None
-            self._watched.add(name)
+            self.watched.add(name)
             ladder = self.ladders[entry.key] = Ladder(
                 entry.key, url, document.format, one, entry.verdict, manifest.live, entry.slot
             )
@@ -169,8 +170,9 @@ class Library:
     def _has_room(self, name: str, now_s: float) -> bool:
         def full() -> bool:
             # Viewers whose URLs are signed for them alone each have a ladder, but share the title.
-            too_many = len(self.ladders) >= self._limits.titles + self._limits.viewers
-            return too_many or (name not in self._watched and len(self._watched) >= self._limits.titles)
+            too_many = len(self.ladders) >= self.limits.titles + self.limits.viewers
+            names = self.watched | self.watched_elsewhere
+            return too_many or (name not in names and len(names) >= self.limits.titles)
 
         if full() and now_s - self._swept_s > 1:
             self.sweep(now_s, _IDLE_WHEN_FULL_S)
@@ -238,7 +240,7 @@ class Library:
         for key, ladder in list(self.ladders.items()):
             if now_s - ladder.used_s > idle_s and ladder.probing is None:
                 self.ladders.pop(key).closed = True
-        self._watched = {title_name(ladder.mpd_url, ladder.declared) for ladder in self.ladders.values()}
+        self.watched = {title_name(ladder.mpd_url, ladder.declared) for ladder in self.ladders.values()}
         used = {ladder.title for ladder in self.ladders.values()}
         probed = {title_name(one.mpd_url, one.declared) for one in self.ladders.values() if one.probing}
         for name, title in list(self.titles.items()):

@@ -50,6 +50,10 @@ class Title:
             top.template or (self._top.init or Locator(self._top.base_url)).url
         )
         self.segment_count = None if live else top.count
+        # The same for one title under a DASH and an HLS manifest. Live indices differ between the two.
+        firsts = filter(None, (segments_of(rung).locator(0) for rung in one.representations))
+        files = [(signatures.identity(first.url), first.byte_range) for first in firsts]
+        self.files = f"{self.key} {self.media_url}" if live else repr(files)
         self._first = 0  # the index of the top rung's first listed segment
         if live:
             by_time = round(start_s(self._top, 0) / Fraction(top.timeline.duration_s(0)))

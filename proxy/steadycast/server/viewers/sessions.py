@@ -55,6 +55,15 @@ class Binding:
             del sent[next(iter(sent))]
 
 
+class Bearings(NamedTuple):
+    """What a viewer that moves to another worker keeps of a binding."""
+
+    last_rung: int | None
+    sent: dict[int, int]
+    pacer: Pacer
+    cadence: Cadence | None
+
+
 @dataclass(slots=True)
 class HeldInit:
     """A switched init segment that a player has."""
@@ -86,6 +95,7 @@ class Session:
     viewer_id: str  # the controller's name for the stream that it last asked for
     steered: bool = True  # False beyond the limit on viewers, where nothing is remembered
     bindings: dict[str, Binding] = field(default_factory=dict)  # by the role in the path
+    bearings: dict[str, Bearings] = field(default_factory=dict)  # likewise, until it is bound again
     answers: dict[MediaPath, Answer] = field(default_factory=dict)  # oldest first
     inits: dict[tuple[str, str], HeldInit] = field(default_factory=dict)  # by set and Representation
     reloaded_s: float = float("-inf")

@@ -73,6 +73,7 @@ class Adapter:
         answer = self._upstream.fresh(copy.key, responder.asker, responder.began_s)
         if answer is not None and (done := answer.derived.get(copy.conversion)):
             self._tally.cache_lookups["hit"] += 1
+            responder.asker.cache_result = "hit"
             return Adapted(rung, copy, answer, *done)
         try:
             body = await self._load(responder, rung, copy, ladder.live, partial or not responder.wants_body)

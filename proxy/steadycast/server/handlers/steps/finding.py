@@ -76,6 +76,8 @@ class Finder:
         if ladder.title and (ladder.findings.tracks or role[0] in (Role.HINT, Role.OBSERVE)):
             if len(session.bindings) >= _BINDINGS:
                 del session.bindings[next(iter(session.bindings))]
+            if had := session.bearings.pop(role, None):
+                binding.last_rung, binding.sent, binding.pacer, binding.cadence = had
             session.bindings[role] = binding
         return binding
 
