@@ -52,7 +52,7 @@ class Title:
         self.segment_count = None if live else top.count
         # The same for one title under a DASH and an HLS manifest. Live indices differ between the two.
         firsts = filter(None, (segments_of(rung).locator(0) for rung in one.representations))
-        files = [(signatures.identity(first.url), first.byte_range) for first in firsts]
+        files = [(signatures.unsigned(first.url), first.byte_range) for first in firsts]
         self.files = f"{self.key} {self.media_url}" if live else repr(files)
         self._first = 0  # the index of the top rung's first listed segment
         if live:
