@@ -7,6 +7,7 @@ async with run_proxy(origin.url, {"groups.by": "url"}) as proxy:
 import asyncio
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -154,10 +155,24 @@ async def _start(
     log_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="steadycast-"))) / "proxy.log"
     session = await stack.enter_async_context(aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(30)))
     command = [*command, "--listen", str(address), "--admin", str(own_admin)]
+    lifeline, our_end = os.pipe()
+    stack.callback(os.close, our_end)
+    stack.callback(os.close, lifeline)
     with log_path.open("wb") as log:
         process = site.run(
-            lambda: subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=variables)
+            lambda: subprocess.Popen(command, stdin=lifeline, stdout=log, stderr=log, env=variables)
         )
+    _terminate_on_hangup(lifeline, process.pid)
     proxy = Proxy(address, admin, process, log_path, session)
     stack.push_async_callback(proxy.stop)
     return proxy
+
+
+def _terminate_on_hangup(pipe: int, pid: int) -> None:
+    """Has the kernel send SIGTERM when the pipe's other end closes, as it does even if we are killed."""
+    if sys.platform == "linux":
+        import fcntl
+
+        fcntl.fcntl(pipe, fcntl.F_SETOWN, pid)
+        fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGTERM)
+        fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC)
