@@ -19,6 +19,7 @@ from steadycast.testbed.origin import serve_origin
 from steadycast.testbed.proxy_process import run_proxy
 from tests import needs
 from tests.deploy.programs import listening, reserved_port
+from tests.server.rig import origin_server
 
 SEGMENTS = 20
 # Short buffers, so that a player has most of the title still to fetch when its instance dies.
@@ -32,6 +33,10 @@ def title():
     rows = tuple(Row(Rung(str(k), k * 1e5, 64, 36), (k * 1e5 / 8,), (30.0 * k,)) for k in (1, 2, 3))
     ladder = Ladder(rows, (1.0,))
     return Programme(Filler(ladder, make_tiny_clip()), ladder, SEGMENTS)
+
+
+def haproxy_command():
+    return [needs.program("haproxy"), "-db", "-n", "200", "-f", needs.ROOT / "deploy/haproxy/haproxy.cfg"]
 
 
 @dataclass
@@ -69,7 +74,7 @@ class Fleet:
 
 @contextlib.asynccontextmanager
 async def fleet_of_three(groups_by):
-    haproxy = needs.program("haproxy")
+    command = haproxy_command()
     async with contextlib.AsyncExitStack() as stack:
         origin = await stack.enter_async_context(serve_origin(made={"show": title()}))
         port, *ports = (stack.enter_context(reserved_port()) for _ in range(4))
@@ -90,7 +95,6 @@ async def fleet_of_three(groups_by):
         for number, instance in enumerate(instances, 1):
             variables[f"INSTANCE_{number}"] = str(instance.address)
             variables[f"ADMIN_PORT_{number}"] = str(instance.admin.port)
-        command = [haproxy, "-db", "-n", "200", "-f", needs.ROOT / "deploy/haproxy/haproxy.cfg"]
         await stack.enter_async_context(listening(command, port, variables))
         yield Fleet(settings["fallback_url"], {instance.url: instance for instance in instances})
 
@@ -122,6 +126,33 @@ async def test_a_group_stays_on_one_instance_and_moves_as_one(groups_by):
         now = {group: (await fleet.join(*arrivals[0]))[0] for group, arrivals in viewers.items()}
         assert await fleet.homes() == {group: {owner} for group, owner in now.items()}
         assert [group for group in owners if now[group] != owners[group]] == moved
+
+
+@pytest.mark.parametrize(("host", "node"), [("127.0.0.1", "127.0.0.1"), ("[::1]", '"[::1]"')])
+async def test_nothing_that_a_player_says_of_its_own_address_goes_on(host, node):
+    claims = (
+        "Forwarded X-Forwarded-For X-Forwarded-Host X-Forwarded-Proto X-Forwarded-Port X_Forwarded_For "
+        "X-Real-IP True-Client-IP X-Client-IP CF-Connecting-IP Fastly-Client-IP X-Azure-ClientIP "
+        "X-Azure-SocketIP X-Scheme X-Original-Forwarded-For X-Envoy-External-Address "
+        "CloudFront-Forwarded-Proto "
+    )
+    headers = {**dict.fromkeys(claims.split(), "claimed"), "Connection": "X-Forwarded-For", "X-Token": "kept"}
+    async with origin_server() as instance:
+        instance.files["healthz"] = b"ok"
+        address = instance.url.removeprefix("http://")
+        variables = {f"INSTANCE_{n}": address for n in "123"}
+        variables |= {f"ADMIN_PORT_{n}": address.partition(":")[2] for n in "123"}
+        with reserved_port() as port:
+            variables["BALANCER_BIND"] = f"127.0.0.1:{port},[::1]:{port}"
+            async with (
+                listening(haproxy_command(), port, variables),
+                aiohttp.request("GET", f"http://{host}:{port}/manifest.mpd", headers=headers) as response,
+            ):
+                assert response.status == 200
+    (seen,) = (request.headers for request in instance.requests if request.path == "/manifest.mpd")
+    assert [name for name, value in seen.items() if value in ("claimed", "X-Forwarded-For")] == []
+    assert seen.getall("Forwarded") == [f"for={node};proto=http"]
+    assert (seen["X-Forwarded-For"], seen["X-Token"]) == (host.strip("[]"), "kept")
 
 
 async def test_real_players_play_on_when_their_instance_is_killed():
