@@ -61,9 +61,11 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
           # No limit on CPU: throttling would hold up the event loop. Measuring uses what is idle.
+          # At the memory limit the whole container is killed, so it is above all that the settings allow:
+          # measure.cpu_cores processes of measure.memory_mb, the cache, and the workers. To lower it, lower those.
           resources:
             requests: {cpu: "1", memory: 2Gi}
-            limits: {memory: 3Gi}
+            limits: {memory: 14Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -16,6 +16,23 @@ tests:
           - exp_labels: {severity: critical, job: steadycast, instance: a}
             exp_annotations: {summary: a does not answer scrapes.}
 
+  - name: an instance is down in a job of another name, whether or not it ever answered
+    interval: 1m
+    input_series:
+      - {series: 'up{job="kubernetes-pods", instance="a", app_kubernetes_io_name="steadycast"}', values: 0x30}
+      - {series: 'up{job="kubernetes-pods", instance="b", app_kubernetes_io_name="shop"}', values: 0x30}
+      - {series: 'up{job="video", instance="a"}', values: 1 0x29}
+      - {series: 'steadycast_build_info{job="video", instance="a", version="1"}', values: 1 stale}
+      - {series: 'up{job="video", instance="b"}', values: 1 0x29}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: SteadycastDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: kubernetes-pods, instance: a, app_kubernetes_io_name: steadycast}
+            exp_annotations: {summary: a does not answer scrapes.}
+          - exp_labels: {severity: critical, job: video, instance: a}
+            exp_annotations: {summary: a does not answer scrapes.}
+
   - name: stalls fire for the policy that has them, and not for a lone viewer
     interval: 1m
     input_series:

@@ -42,7 +42,12 @@ groups:
         expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(steadycast_loop_lag_seconds_bucket[5m])))
 
       - alert: SteadycastDown
-        expr: up{job=~".*steadycast.*"} == 0
+        # A job may have any name, such as kubernetes-pods. So an instance is also known by its pod's label, or by
+        # having answered as Steadycast.
+        expr: |
+          up{job=~".*steadycast.*"} == 0
+          or up{app_kubernetes_io_name="steadycast"} == 0
+          or up == 0 and on (job, instance) last_over_time(steadycast_build_info[1d])
         for: 2m
         labels: {severity: critical}
         annotations:

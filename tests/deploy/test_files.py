@@ -1,6 +1,7 @@
 """The Docker, Kubernetes and Prometheus files, as far as that goes without an engine or a cluster."""
 
 import json
+import math
 import os
 import re
 import shlex
@@ -17,6 +18,7 @@ from tests import needs
 from tests.deploy.programs import listening, read_yaml, reserved_port
 
 DOCKER = needs.ROOT / "docker"
+WORKER_MB = 512  # a process with its viewers, and their sockets' buffers
 KUSTOMIZATION = read_yaml("deploy/kustomization.yaml")
 RESOURCES = [
     resource
@@ -98,9 +100,22 @@ def test_compose_files_fit_the_specification_and_each_other():
     )
     given = read_yaml("docker/compose.origin.yaml")["services"]["steadycast"]["environment"]
     defaults = {
-        name: value.partition(":-")[2].rstrip("}") or "http://origin.invalid" for name, value in given.items()
+        name: re.sub(r"\$\{\w+:(?:-(.*)|.*)\}", lambda found: found[1] or "http://origin.invalid", value)
+        for name, value in given.items()
     }
-    assert settings_from(defaults).listen == "0.0.0.0:8080"
+    assert settings_from(defaults).listen == "[::]:8080"
+
+
+@pytest.mark.parametrize("name", ["compose.yaml", "compose.origin.yaml"])
+def test_no_public_port_goes_through_dockers_userland_proxy(name):
+    """Docker relays a port with no host address if the network lacks IPv6."""
+    compose = read_yaml(DOCKER / name)
+    for service in compose["services"].values():
+        for port in service.get("ports", ()):
+            if port.count(":") == 1:
+                assert compose["networks"]["default"]["enable_ipv6"]
+                assert service["environment"]["STEADYCAST_LISTEN"] == "[::]:" + port.partition(":")[2]
+    assert not re.search(r"-p \d+:", (needs.ROOT / "docs/how-to/deploy.md").read_text())
 
 
 async def test_the_images_command_serves_and_its_health_check_tells_whether_it_does(tmp_path):
@@ -164,3 +179,22 @@ def test_in_kubernetes_the_balancer_and_the_players_can_reach_every_instance():
         assert settings.admin.endswith(":" + balancer[f"ADMIN_PORT_{number}"])
     read = set(re.findall(r"\$\{(\w+)", (needs.ROOT / "deploy/haproxy/haproxy.cfg").read_text()))
     assert read == {name for name in balancer if re.match("INSTANCE|ADMIN_PORT|BALANCER|GROUPS", name)}
+
+
+def test_the_pods_memory_limit_is_above_what_its_settings_allow():
+    instances, variables = pod_variables("StatefulSet", "steadycast-0")
+    settings = settings_from(variables)
+    (container,) = instances["spec"]["template"]["spec"]["containers"]
+    limit_mb = int(container["resources"]["limits"]["memory"].removesuffix("Gi")) * 2**30 / 1e6
+    ffmpeg_mb = (
+        math.ceil(settings.measure.cpu_cores) * settings.measure.memory_mb * 1.024
+    )  # ulimit counts KiB
+    assert limit_mb >= ffmpeg_mb + settings.cache.size_mb + WORKER_MB
+
+
+def test_the_down_alert_knows_the_pods_by_their_label():
+    instances, _ = pod_variables("StatefulSet", "steadycast-0")
+    ((name, value),) = instances["spec"]["template"]["metadata"]["labels"].items()
+    rules = read_yaml("deploy/prometheus/rules.yml")["groups"][0]["rules"]
+    (down,) = (rule["expr"] for rule in rules if rule.get("alert") == "SteadycastDown")
+    assert f'up{{{re.sub("[./]", "_", name)}="{value}"}} == 0' in down
