@@ -1,10 +1,14 @@
 # From the repository's root: docker build -f docker/Dockerfile -t steadycast .
+# With --build-arg INSTALL=slim, it lacks what only `replay` and plots need.
 FROM python:3.13-slim AS build
+ARG INSTALL=full
+ENV PIP_NO_CACHE_DIR=1
 WORKDIR /src
 COPY pyproject.toml README.md ./
+COPY deploy/install_slim.py deploy/
 COPY proxy proxy
-RUN python -m venv --without-pip /opt/steadycast \
-    && python -m pip --python /opt/steadycast/bin/python install --no-cache-dir . \
+RUN python deploy/install_slim.py /opt/steadycast \
+    && if [ "$INSTALL" != slim ]; then python -m pip --python /opt/steadycast/bin/python install .; fi \
     && find /opt/steadycast -type d -name tests -prune -exec rm -r {} +
 
 # ffmpeg comes inside the imageio-ffmpeg wheel, so no system package is needed.

@@ -1,11 +1,12 @@
 # What compose.yaml and compose.origin.yaml share. It is not for running alone.
 services:
   steadycast:
-    image: steadycast
+    image: steadycast:slim
     pull_policy: build
     build:
       context: ..
       dockerfile: docker/Dockerfile
+      args: {INSTALL: slim}
     init: true
     read_only: true
     tmpfs: [/tmp]
