@@ -18,6 +18,8 @@ from steadycast.testbed.site import LOOPBACK, Site, address_of
 
 _TYPES = {
     ".mpd": "application/dash+xml",
+    ".m3u8": "application/vnd.apple.mpegurl",
+    ".ts": "video/mp2t",
     ".mp4": "video/mp4",
     ".m4s": "video/iso.segment",
     ".json": "application/json",
