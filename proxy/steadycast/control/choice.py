@@ -1,5 +1,6 @@
 """Answers one request from the current price: the viewer's own term of OPTAVR, over the real ladder."""
 
+from collections.abc import Sequence
 from math import exp, inf, log
 
 from steadycast.avr.utility import Utility
@@ -118,6 +119,35 @@ def _first_bytes(viewer: Viewer, curve: Curve, settings: ControlSettings) -> flo
     return max(sizes, default=0.0)
 
 
+def _after_change_cost(
+    viewer: Viewer, best_rung: int, gain: float, sizes: Sequence[float], now_s: float, max_hold_s: float
+) -> tuple[int, float]:
+    """The rung to send and the hold before it, where `best_rung` is worth `gain` more than the last one.
+
+    A change has a cost, less what keeping to the last rung has cost the viewer so far.
+    """
+    last_rung, hold_s = viewer.score.rung, 0.0
+    stays = best_rung != last_rung and gain < max(tuning.SWITCH_COST - viewer.regret, 0.0)
+    rung = last_rung if stays else best_rung
+    if viewer.group.video_transfers:
+        hold_s = _hold_s(now_s, viewer, sizes[rung], max_hold_s)
+    if not hold_s and best_rung != last_rung:
+        viewer.regret = viewer.regret + tuning.REGRET_SHARE * gain if stays else 0.0
+    return rung, hold_s
+
+
+def _up_to_floor(
+    viewer: Viewer, curve: Curve, rungs: Sequence[int], rung: int, most_bytes: float, r_min: float
+) -> int:
+    """The smallest rung that reaches r_min, or the nearest to it that the buffer allows."""
+    sizes, qualities = curve.size_bytes, curve.quality
+    most_bytes = min(
+        most_bytes, _FLOOR_BUFFER_SHARE * viewer.playback.buffer_s * viewer.rate.throughput_bps / 8
+    )
+    better = (k for k in rungs if sizes[k] <= most_bytes and qualities[k] > qualities[rung])
+    return min(better, key=lambda k: (max(r_min - qualities[k], 0), sizes[k]), default=rung)
+
+
 def decide(
     now_s: float, viewer: Viewer, curve: Curve, allowed: Allowed, settings: ControlSettings
 ) -> Decision:
@@ -127,7 +157,7 @@ def decide(
     # A rung costs risk × its size² as well, and one over most_bytes is refused if there is a smaller one.
     peak_bps, hold_s, most_bytes, risk = rate.peak_bps, 0.0, inf, 0.0
     sizes, qualities = curve.size_bytes, curve.quality
-    rungs, last_rung, loyalty = allowed or range(len(sizes)), -1, 0.0
+    rungs, last_rung = allowed or range(len(sizes)), viewer.score.rung
     if not playback.playing:
         most_bytes = _first_bytes(viewer, curve, settings)
     elif settings.policy != "avr-paper":
@@ -139,8 +169,6 @@ def decide(
         most_bytes = tuning.MOST_BUFFER_SHARE * room_s * bytes_per_s
         room_bytes = (room_s + tuning.RISK_PAD_SEGMENTS * duration_s) * bytes_per_s
         risk = tuning.RISK / (room_bytes * room_bytes)
-        if price:
-            last_rung, loyalty = viewer.score.rung, max(tuning.SWITCH_COST - viewer.regret, 0.0)
 
     aim, weight, fairness = viewer.aim, viewer.aim_weight, utility.fairness
     byte_price = price * 8 / (peak_bps * duration_s)
@@ -164,28 +192,25 @@ def decide(
                 last_value = worth
     if value == -inf:
         rung = min(rungs, key=sizes.__getitem__)
-    stays = rung != last_rung and value - last_value < loyalty
-    if risk and price and viewer.group.video_transfers:
-        hold_s = _hold_s(now_s, viewer, sizes[last_rung if stays else rung], settings.max_hold_s)
-    if not hold_s and (stays or rung != last_rung):
-        viewer.regret = viewer.regret + tuning.REGRET_SHARE * (value - last_value) if stays else 0.0
-    if stays:
-        rung = last_rung
+    best_rung = rung
+    if risk and price:
+        rung, hold_s = _after_change_cost(viewer, rung, value - last_value, sizes, now_s, settings.max_hold_s)
+    else:
+        viewer.regret = 0.0
 
     quality = qualities[rung]
     if quality >= top_quality:
         reason = Reason.BEST
-    elif stays:
+    elif rung != best_rung:
         reason = Reason.STEADY
     elif rung != riskless_rung:
         reason = Reason.BUFFER if playback.playing else Reason.START
     else:
         reason = Reason.STEADY if 2 * weight * (quality - aim) > 0.5 or not price else Reason.PRICE
     if quality < settings.r_min and market.feasible and playback.playing:
-        most_bytes = min(most_bytes, _FLOOR_BUFFER_SHARE * buffer_s * rate.throughput_bps / 8)
-        if better := [k for k in rungs if sizes[k] <= most_bytes and qualities[k] > quality]:
-            rung = min(better, key=lambda k: (max(settings.r_min - qualities[k], 0), sizes[k]))
-            quality, reason = qualities[rung], Reason.FLOOR
+        raised = _up_to_floor(viewer, curve, rungs, rung, most_bytes, settings.r_min)
+        if raised != rung:
+            rung, quality, reason = raised, qualities[raised], Reason.FLOOR
     if hold_s:
         reason = Reason.HOLD
     variance = viewer.moments.variance

@@ -21,7 +21,8 @@ _MARKET_WORK = 4
 
 class Schedule:
     def __init__(self, settings: ControlSettings, observer: Observer) -> None:
-        self._settings = settings
+        self.settings = settings
+        self._fitted = settings.policy != "avr-paper"
         self._observer = observer
         self._envelopes = Envelopes()
         self._queue: list[tuple[float, int, Market, Group]] = []
@@ -55,12 +56,16 @@ class Schedule:
         if len(market.viewers) > 1:
             self.hasten(now_s, viewer)
             return
-        problem = Problem.of(market, self._settings)
+        problem = Problem.of(market, self.settings)
         problem.asking = True
-        problem.add(now_s, viewer, self._settings.policy != "avr-paper")
-        if problem.viewers:
-            pack_rows([problem], self._envelopes)
-            set_prices(now_s, [problem], self._settings)
+        problem.add(now_s, viewer, self._fitted)
+        self._solve(now_s, [problem])
+
+    def _solve(self, now_s: float, gathered: list[Problem]) -> int:
+        if problems := [problem for problem in gathered if problem.viewers]:
+            pack_rows(problems, self._envelopes)
+            set_prices(now_s, problems, self.settings)
+        return len(problems)
 
     def next_due_s(self) -> float:
         if self._unfinished:
@@ -69,14 +74,13 @@ class Schedule:
 
     def run(self, now_s: float, work: float) -> int:
         """Gathers about `work` rows at most, and solves the markets that are complete. Returns how many."""
-        fitted = self._settings.policy != "avr-paper"
         ready: list[tuple[Problem, Group]] = []
         while work > 0 and (current := self._unfinished or self._start(now_s)):
             self._unfinished = None
             problem = current[0]
             work -= _MARKET_WORK
             while problem.pending:
-                problem.add(now_s, problem.pending.pop(), fitted)
+                problem.add(now_s, problem.pending.pop(), self._fitted)
                 work -= problem.lookahead
                 if work <= 0:
                     break
@@ -87,9 +91,7 @@ class Schedule:
         # Markets go back in the queue first, so that a failed solve does not drop them for good.
         for problem, group in ready:
             self._requeue(now_s, problem, group)
-        if problems := [problem for problem, _ in ready if problem.viewers]:
-            pack_rows(problems, self._envelopes)
-            set_prices(now_s, problems, self._settings)
+        solved = self._solve(now_s, [problem for problem, _ in ready])
         if self._unfinished:
             pack_rows([self._unfinished[0]], self._envelopes)
         for problem, group in ready:
@@ -97,7 +99,7 @@ class Schedule:
                 self._observer.solved(
                     group.name, problem.viewers, problem.market.price, problem.market.feasible
                 )
-        return len(problems)
+        return solved
 
     def _start(self, now_s: float) -> tuple[Problem, Group] | None:
         while self._queue and self._queue[0][0] <= now_s:
@@ -108,7 +110,7 @@ class Schedule:
             if (
                 market.viewers
                 and not group.alone
-                and self._settings.policy == "avr"
+                and self.settings.policy == "avr"
                 and group.sharing.apart(group.apart) != group.apart
             ):
                 self.regroup(now_s, group)
@@ -116,7 +118,7 @@ class Schedule:
                 self.request(now_s + _LONGEST_INTERVAL_S, market, group)
                 if market is group.market:
                     self._mark_up_clients(group)
-                return Problem.of(market, self._settings), group
+                return Problem.of(market, self.settings), group
         return None
 
     def regroup(self, now_s: float, group: Group) -> None:
@@ -133,7 +135,7 @@ class Schedule:
 
     def _mark_up_clients(self, group: Group) -> None:
         """An address with too many streams pays more for each. Only the ratios between addresses matter."""
-        limit = self._settings.streams_per_client
+        limit = self.settings.streams_per_client
         clients = group.clients.values()
         for client in clients:
             client.markup = client.streams / limit if client.streams > limit and client.key else 1.0
