@@ -6,7 +6,8 @@ from collections import Counter
 
 import pytest
 
-from steadycast.control import Basis, Controller, ControlSettings, Prefixes
+from steadycast.control import Basis, Controller, ControlSettings, Prefixes, discovery
+from steadycast.control.delays import agreement
 from steadycast.replay import Scenario, replay
 from tests.control.network import Network
 
@@ -101,7 +102,14 @@ def test_avr_solo_finds_no_groups():
 
 
 @pytest.mark.slow
-def test_a_crowd_with_unrelated_addresses_is_sorted_without_comparing_all_pairs():
+def test_a_crowd_with_unrelated_addresses_is_sorted_without_comparing_all_pairs(monkeypatch):
+    compared = []
+
+    def counting(ones, others):
+        compared.append(others[..., 0].size)
+        return agreement(ones, others)
+
+    monkeypatch.setattr(discovery, "agreement", counting)
     links = [k // 4 for k in range(200)] + ["large"] * 60 + list(range(100, 140))
     random.Random(2).shuffle(links)
     network = Network(links)
@@ -109,7 +117,7 @@ def test_a_crowd_with_unrelated_addresses_is_sorted_without_comparing_all_pairs(
     assert all(len({links[k] for k in group}) == 1 for group in found)
     sizes = Counter(links)
     assert sum(len(group) for group in found if len(group) >= 0.75 * sizes[links[group[0]]]) > 0.9 * 260
-    assert network.controller._discovery.compared < 8 * len(links) * 60 / 2
+    assert 0 < sum(compared) < 8 * len(links) * 60 / 2
 
 
 @pytest.mark.slow

@@ -24,12 +24,16 @@ and, about ten times a second, `controller.tick(now_s)` for as long as `next_due
   too if it is known: it tells a slow origin or live encoder from a slow link.
 - `controller.groups()`, `controller.viewers()` and `controller.view()` are snapshots for status pages;
   an `Observer` hears of each event, for metrics.
+- Several controllers on one clock find the groups that one would: a `Matchmaker` compares what each has
+  `heard`, and a viewer moves by `release` and `admit`.
 """
 
 from steadycast.control.controller import Controller
 from steadycast.control.events import Decision, Mode, Observer, Reason, Report, SilentObserver
 from steadycast.control.matching import Prefixes
+from steadycast.control.matchmaker import Heard, Match, Matchmaker
 from steadycast.control.parameters import ControlSettings, Policy, UtilitySettings
+from steadycast.control.record import Record
 from steadycast.control.state import Transfer, Viewer
 from steadycast.control.views import Basis, GroupView, ViewerView
 
@@ -39,11 +43,15 @@ __all__ = [
     "Controller",
     "Decision",
     "GroupView",
+    "Heard",
+    "Match",
+    "Matchmaker",
     "Mode",
     "Observer",
     "Policy",
     "Prefixes",
     "Reason",
+    "Record",
     "Report",
     "SilentObserver",
     "Transfer",

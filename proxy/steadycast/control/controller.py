@@ -1,5 +1,6 @@
 """Takes events about viewers and transfers, and answers requests. See the package docstring."""
 
+import itertools
 from collections import deque
 from collections.abc import Iterator
 from math import inf
@@ -9,9 +10,11 @@ from steadycast.control.choice import decide, ease_s, follow_ceiling, take_aim
 from steadycast.control.discovery import CHANGES, Discovery
 from steadycast.control.events import Decision, Mode, Observer, Report, SilentObserver
 from steadycast.control.matching import Prefixes
+from steadycast.control.matchmaker import Heard, Match
 from steadycast.control.membership import Membership
 from steadycast.control.parameters import ControlSettings, UtilitySettings
 from steadycast.control.rates import RateEstimate
+from steadycast.control.record import Record, record_of, restore
 from steadycast.control.samples import LEAST_SAMPLE_S, last_sample, sample
 from steadycast.control.schedule import Schedule
 from steadycast.control.state import Client, Transfer, Viewer
@@ -55,6 +58,10 @@ class Controller:
         """How many viewers are remembered, with those that have not asked for video yet."""
         return len(self._viewers)
 
+    def reconfigure(self, settings: ControlSettings) -> None:
+        """The policy must be the same. Viewers who are playing keep their utility."""
+        self.settings = self._schedule.settings = settings
+
     def find(self, viewer_id: str) -> Viewer | None:
         return self._viewers.get(viewer_id)
 
@@ -82,15 +89,35 @@ class Controller:
         return viewer
 
     def leave(self, now_s: float, viewer: Viewer) -> None:
-        if viewer.gone:
-            return
-        self._play(now_s, viewer)
-        viewer.gone = True
-        del self._viewers[viewer.id]
-        if self._discovery:
-            self._discovery.forget(viewer)
-        if self._membership.remove(viewer):
+        if not viewer.gone and self._forget(now_s, viewer):
             self._observer.viewer_left(viewer)
+
+    def release(self, now_s: float, viewer: Viewer) -> Record:
+        """Lets a viewer go, for another controller to `admit`. Transfers that are open may still end here."""
+        if viewer.group.found:
+            self._membership.send_home(now_s, viewer)
+        delays = self._discovery.delays_of(now_s, viewer) if self._discovery else None
+        self._forget(now_s, viewer)
+        return record_of(viewer, delays)
+
+    def admit(self, now_s: float, record: Record, match: Match | None = None) -> None:
+        if stray := self._viewers.get(record.id):
+            self.leave(now_s, stray)
+        viewer = self.viewer(now_s, record.id, record.home, record.client)
+        restore(viewer, record)
+        if self._discovery and record.delays is not None:
+            self._discovery.welcome(now_s, viewer, record.delays)
+            if match and match.viewer == viewer.id and (host := self._viewers.get(match.host)):
+                self._discovery.introduce(now_s, viewer, host, match.agreement)
+
+    def heard(self, now_s: float) -> Heard | None:
+        """For a `Matchmaker`. None if groups are not being found."""
+        return self._discovery.heard(now_s) if self._discovery else None
+
+    def number_groups(self, first: int, step: int) -> None:
+        """Keeps the names of its found groups apart from other controllers'."""
+        if self._discovery:
+            self._discovery.numbers = itertools.count(first, step)
 
     def report(self, now_s: float, viewer: Viewer, report: Report) -> None:
         """Give it the reports that come with *video* requests, before `choose`."""
@@ -126,10 +153,13 @@ class Controller:
             if allowed != viewer.last_allowed:
                 viewer.last_allowed = allowed
                 viewer.playback.detoured(now_s)
+            admitted = viewer.curves is None and viewer.score.segments > 0
             self._asked(now_s, viewer, curves, segment, curve)
             if (allowed or None) != viewer.allowed or viewer.lower_requests:
                 follow_ceiling(viewer, allowed or None)
-            if self._fitted and 0 < viewer.score.segments <= tuning.NEW_SEGMENTS and _outdated(viewer):
+            if admitted or (
+                self._fitted and 0 < viewer.score.segments <= tuning.NEW_SEGMENTS and _outdated(viewer)
+            ):
                 self._schedule.refresh(now_s, viewer)
         if curves.version != viewer.moments.version:
             viewer.moments.rescore(curves)
@@ -280,6 +310,15 @@ class Controller:
     def groups(self) -> Iterator[GroupView]:
         """Those with a viewer that has asked for video."""
         return (view_group(group) for group in list(self._groups.values()) if group.clients)
+
+    def _forget(self, now_s: float, viewer: Viewer) -> bool:
+        """Returns whether it had asked for video."""
+        self._play(now_s, viewer)
+        viewer.gone = True
+        del self._viewers[viewer.id]
+        if self._discovery:
+            self._discovery.forget(viewer)
+        return self._membership.remove(viewer)
 
     def _play(self, now_s: float, viewer: Viewer) -> None:
         playback = viewer.playback

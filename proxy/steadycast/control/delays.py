@@ -4,7 +4,7 @@ Flows through one queue see it fill and drain together, and by the same millisec
 """
 
 from math import ceil, floor
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,23 @@ class DelayBook:
         self._table: Delays = np.full((0, SLOTS), np.nan, np.float32)
         self._free: list[int] = []
         self._slot = 0  # the newest; the table is a ring
+
+    @classmethod
+    def of(cls, now_s: float, table: Delays) -> Self:
+        """From rows that other books gave with `rows` just now."""
+        book = cls()
+        book._table, book._slot = table, floor(now_s / SLOT_S)
+        return book
+
+    def rows(self, now_s: float, rows: Rows) -> Delays:
+        """A copy, for another book."""
+        self.advance(now_s)
+        return self._table[rows]
+
+    def fill(self, now_s: float, row: int, delays: Delays) -> None:
+        """With a row that another book gave just now."""
+        self.advance(now_s)
+        self._table[row] = delays
 
     def open(self) -> int:
         if not self._free:

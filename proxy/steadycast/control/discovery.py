@@ -9,12 +9,14 @@ import heapq
 import itertools
 from collections import Counter
 from collections.abc import Generator, Iterator
-from math import ceil, inf, log
+from math import inf
 
 import numpy as np
 
 from steadycast.control import matching
-from steadycast.control.delays import Agreement, DelayBook, Delays, Mask, Rows, agreement
+from steadycast.control.delays import DelayBook, Delays, Mask, Rows, agreement
+from steadycast.control.evidence import LEAST_SLOTS, Evidence
+from steadycast.control.matchmaker import Heard
 from steadycast.control.membership import Membership
 from steadycast.control.state import Group, Transfer, Viewer
 
@@ -24,20 +26,7 @@ _ROUND_PER_VIEWER_S = 0.001
 _LONGEST_ROUND_S = 5.0
 _CHUNK = 64  # viewers compared between two chances to stop
 _MATES = 3
-_SIGNATURES = 2
 
-# To join: this many slots in common, and agreement in both level and change. Then the changes alone, which a
-# common drift does not fool, and the mean of the two must each be so many standard errors from chance. On
-# the packet-level path, at most one in 40,000 pairs of unrelated stretches reached 4.
-_LEAST_SLOTS = 24
-_JOIN_LEVEL = 0.7
-_JOIN_CHANGE = 0.5
-_SURE_CHANGE = 2.8
-_SURE_NEAR = 3.8  # within one address prefix
-_SURE = 4.4
-_SLOTS_PER_SAMPLE = 3  # neighbouring slots say much the same
-# And more for each e-fold of viewers to choose among, since some of thousands of pairs agree by chance.
-_SURE_PER_CHOICE = 0.12
 # To stay: this much agreement with most of the mates tried, over this many of the latest slots.
 _STAY = 0.35
 _STAY_SLOTS = 80
@@ -52,9 +41,8 @@ _USUAL_QUEUE_STEP = 0.02
 JOINED, DISAGREED, UNCONFIRMED = CHANGES = "joined", "disagreed", "unconfirmed"
 
 
-def _sureness(scores: Delays, slots: Rows) -> Delays:
-    """Fisher's z, in standard errors."""
-    return np.asarray(np.arctanh(np.clip(scores, 0, 0.95)) * np.sqrt(slots / _SLOTS_PER_SAMPLE))
+def round_s(viewers: int) -> float:
+    return min(max(_ROUND_S, _ROUND_PER_VIEWER_S * viewers), _LONGEST_ROUND_S)
 
 
 def _together(one: Viewer, other: Viewer) -> bool:
@@ -64,7 +52,7 @@ def _together(one: Viewer, other: Viewer) -> bool:
 class Discovery:
     def __init__(self, membership: Membership, prefixes: matching.Prefixes) -> None:
         self.changes = dict.fromkeys(CHANGES, 0)
-        self.compared = 0  # pairs, since the start
+        self.numbers: Iterator[int] = itertools.count(1)  # for the names of groups
         self._membership = membership
         self._prefixes = prefixes
         self._book = DelayBook()
@@ -76,22 +64,47 @@ class Discovery:
         self._now_s = 0.0
         self._named: dict[int, Group] = {}
         self._spare_numbers: list[int] = []  # names are used again, so that metrics' labels stay few
-        self._numbers = itertools.count(1)
 
     def hear(self, now_s: float, transfer: Transfer, rtt_s: float) -> None:
         viewer = transfer.viewer
         if transfer.rtt_s and not viewer.gone:
             if viewer.delay_row < 0:
-                viewer.delay_row = self._book.open()
-                viewer.network = self._prefixes.network(viewer.client.key)
-                self._heard[viewer.id] = viewer
-                self._due_s = min(self._due_s, now_s + _ROUND_S)
+                self._listen_to(now_s, viewer)
             self._book.add(viewer.delay_row, transfer.rtt_at_s, transfer.rtt_s, now_s, rtt_s)
             if (group := viewer.group).found and viewer.least_rtt_s:
                 group.queue_s += _QUEUE_STEP * (rtt_s - viewer.least_rtt_s - group.queue_s)
                 step = _USUAL_QUEUE_STEP / len(group.viewers)
                 group.usual_queue_s += step * (group.queue_s - group.usual_queue_s)
         transfer.rtt_at_s, transfer.rtt_s = now_s, rtt_s
+
+    def _listen_to(self, now_s: float, viewer: Viewer) -> None:
+        viewer.delay_row = self._book.open()
+        viewer.network = self._prefixes.network(viewer.client.key)
+        self._heard[viewer.id] = viewer
+        self._due_s = min(self._due_s, now_s + _ROUND_S)
+
+    def heard(self, now_s: float) -> Heard:
+        viewers = self._heard.values()
+        return Heard(
+            list(self._heard),
+            [one.network for one in viewers],
+            [(len(one.group.viewers), one.group_name) if one.group.found else (1, one.id) for one in viewers],
+            self._book.rows(now_s, np.array([one.delay_row for one in viewers], np.intp)),
+        )
+
+    def delays_of(self, now_s: float, viewer: Viewer) -> Delays | None:
+        return self._book.rows(now_s, np.array([viewer.delay_row]))[0] if viewer.id in self._heard else None
+
+    def welcome(self, now_s: float, viewer: Viewer, delays: Delays) -> None:
+        """Another controller has heard it so far."""
+        self._listen_to(now_s, viewer)
+        self._book.fill(now_s, viewer.delay_row, delays)
+
+    def introduce(self, now_s: float, viewer: Viewer, host: Viewer, score: float) -> None:
+        """A `Matchmaker` has found that they share a link."""
+        self._now_s = now_s
+        if viewer.id in self._heard and host.id in self._heard and not _together(viewer, host):
+            self._unite(viewer, host, score)
 
     def forget(self, viewer: Viewer) -> None:
         if self._heard.pop(viewer.id, None):
@@ -106,8 +119,7 @@ class Discovery:
         self._book.advance(now_s)
         if self._round is None and now_s >= self._due_s:
             count = len(self._heard)
-            wait_s = min(max(_ROUND_S, _ROUND_PER_VIEWER_S * count), _LONGEST_ROUND_S)
-            self._due_s, self._round = now_s + wait_s if count else inf, self._steps()
+            self._due_s, self._round = now_s + round_s(count) if count else inf, self._steps()
         while work > 0 and (steps := self._round):
             self._round = None  # so that one that raises is not tried for ever
             if (spent := next(steps, None)) is not None:
@@ -127,36 +139,23 @@ class Discovery:
                 ones, others, other = self._book.recent(own), self._book.recent(theirs), theirs != own
                 self._check_mates(viewers[chunk], ones, others[:, :_MATES], other[:, :_MATES])
                 strangers = [[viewers[at] for at in row] for row in partners[chunk, _MATES:].tolist()]
-                found = agreement(ones, others[:, _MATES:])
-                self._check_strangers(viewers[chunk], strangers, found, other[:, _MATES:], len(viewers))
-                self.compared += theirs.size
+                evidence = Evidence(agreement(ones, others[:, _MATES:]), other[:, _MATES:])
+                self._check_strangers(viewers[chunk], strangers, evidence, len(viewers))
         for number, group in list(self._named.items()):
             yield 1 + len(group.viewers) // 4
             self._settle(number, group)
 
     def _partners(self, viewers: list[Viewer], rows: Rows) -> Generator[int, None, Rows]:
         """For each viewer, the places in `viewers` of its mates, and then of some strangers."""
-        work = len(viewers) // 20
-        self._networks = Counter(viewer.network for viewer in viewers)
-        rank_of = {network: rank for rank, network in enumerate(sorted(self._networks))}
-        ranks = np.array([rank_of[viewer.network] for viewer in viewers], np.intp)
-        yield work
+        networks = [viewer.network for viewer in viewers]
+        self._networks = Counter(networks)
+        yield len(viewers) // 20
         places = {viewer.id: at for at, viewer in enumerate(viewers)}
         suspects = np.array([places.get(one.suspect, at) for at, one in enumerate(viewers)], np.intp)
         # Each who is alone counts as a group of its own.
         groups = np.array([id(one.group if one.group.found else one) for one in viewers], np.intp)
         columns = [(yield from self._mates(viewers)), suspects]
-        for turn in range(1 + _SIGNATURES * (len(viewers) > matching.BLOCK)):
-            yield work
-            order = (
-                matching.by_signature(self._book, rows, self._rng)
-                if turn
-                else matching.by_network(ranks, self._rng)
-            )
-            columns.append(likeliest := np.empty(len(viewers), np.intp))
-            for block in np.array_split(order, ceil(len(order) / matching.BLOCK)):
-                yield len(block)
-                likeliest[block] = block[matching.likeliest(self._book.recent(rows[block]), groups[block])]
+        yield from matching.strangers(self._book, rows, networks, groups, self._rng, columns)
         return np.column_stack(columns)
 
     def _mates(self, viewers: list[Viewer]) -> Generator[int, None, Rows]:
@@ -172,7 +171,7 @@ class Discovery:
 
     def _check_mates(self, viewers: list[Viewer], ones: Delays, mates: Delays, other: Mask) -> None:
         lately = agreement(ones[..., -_STAY_SLOTS:], mates[..., -_STAY_SLOTS:])
-        known = other & (lately.slots >= _LEAST_SLOTS / 2)
+        known = other & (lately.slots >= LEAST_SLOTS / 2)
         scores = (lately.level + lately.change) / 2
         votes = (known * np.where(scores >= _STAY, 1, -1)).sum(axis=1).tolist()
         means = ((known * scores).sum(axis=1) / np.maximum(known.sum(axis=1), 1)).tolist()
@@ -184,28 +183,23 @@ class Discovery:
                     self._part(viewer, DISAGREED)
 
     def _check_strangers(
-        self, viewers: list[Viewer], strangers: list[list[Viewer]], found: Agreement, other: Mask, crowd: int
+        self, viewers: list[Viewer], strangers: list[list[Viewer]], evidence: Evidence, crowd: int
     ) -> None:
-        scores = (found.level + found.change) / 2
-        sureness = other * _sureness(scores, found.slots)
-        for viewer, tried, best in zip(viewers, strangers, sureness.argmax(axis=1).tolist(), strict=True):
+        for viewer, tried, best in zip(viewers, strangers, evidence.best_columns(), strict=True):
             viewer.suspect = "" if _together(viewer, tried[best]) else tried[best].id
-        likely = (found.slots >= _LEAST_SLOTS) & (found.level >= _JOIN_LEVEL) & (found.change >= _JOIN_CHANGE)
-        likely &= (_sureness(found.change, found.change_slots) >= _SURE_CHANGE) & (sureness >= _SURE_NEAR)
-        for at, column in np.argwhere(likely).tolist():
+        for at, column in evidence.likely_pairs():
             viewer, stranger = viewers[at], strangers[at][column]
             if viewer.gone or stranger.gone or _together(viewer, stranger):
                 continue
-            near = viewer.network == stranger.network >= 0
-            least, choices = (_SURE_NEAR, self._networks[viewer.network]) if near else (_SURE, crowd)
-            if sureness[at, column] >= least + _SURE_PER_CHOICE * log(choices):
-                self._unite(viewer, stranger, float(scores[at, column]))
+            near = self._networks[viewer.network] if viewer.network == stranger.network >= 0 else 0
+            if evidence.convinces(at, column, near, crowd):
+                self._unite(viewer, stranger, float(evidence.scores[at, column]))
 
     def _unite(self, one: Viewer, other: Viewer, score: float) -> None:
         """The one in the smaller group moves. It brings nobody along, so a chance match cannot chain."""
         mover, host = sorted((one, other), key=lambda viewer: viewer.group.found * len(viewer.group.viewers))
         if not host.group.found:
-            number = heapq.heappop(self._spare_numbers) if self._spare_numbers else next(self._numbers)
+            number = heapq.heappop(self._spare_numbers) if self._spare_numbers else next(self.numbers)
             self._named[number] = self._membership.found_group(self._now_s, f"link-{number}")
             self._join(host, self._named[number], score)
         self._join(mover, host.group, score)

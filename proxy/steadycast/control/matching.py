@@ -5,7 +5,8 @@ a fixed size. A rough score within each block names the partner who is worth a c
 """
 
 import ipaddress
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from steadycast.control.delays import DelayBook, Delays, Rows, changes
 
 BLOCK = 192
+_SIGNATURES = 2
 # A signature is how a viewer's round trip moved between three of this many latest slots.
 _SIGNATURE_SPAN = 8
 
@@ -59,6 +61,26 @@ def likeliest(delays: Delays, groups: Rows) -> Rows:
     scores = (moves @ moves.T) / (squares + squares.T + np.float32(1e-9)) * np.sqrt(counted @ counted.T)
     scores[groups[:, None] == groups] = -np.inf
     return np.asarray(scores.argmax(axis=1))
+
+
+def strangers(
+    book: DelayBook,
+    rows: Rows,
+    networks: Sequence[int],
+    groups: Rows,
+    rng: np.random.Generator,
+    columns: list[Rows],
+) -> Iterator[int]:
+    """Adds columns that name, for each viewer, a likely one of another group. Yields each step's work."""
+    rank_of = {network: rank for rank, network in enumerate(sorted(set(networks)))}
+    ranks = np.array([rank_of[network] for network in networks], np.intp)
+    for turn in range(1 + _SIGNATURES * (len(rows) > BLOCK)):
+        yield len(rows) // 20
+        order = by_signature(book, rows, rng) if turn else by_network(ranks, rng)
+        columns.append(found := np.empty(len(rows), np.intp))
+        for block in np.array_split(order, ceil(len(order) / BLOCK)):
+            yield len(block)
+            found[block] = block[likeliest(book.recent(rows[block]), groups[block])]
 
 
 def mates(members: Sequence[int], count: int, rng: np.random.Generator) -> Rows:
