@@ -1,4 +1,5 @@
 """Packets: whether one rung's MPEG-TS segment can stand in for another's.
 
-`stream.read_stream` describes a segment, `swapping.obstacle` compares rungs, and `aes` opens AES-128.
+`stream.read_stream` describes a segment, `swapping.obstacle` compares rungs, `mending.mend` evens out their
+B-frame delays, and `aes` opens AES-128.
 """

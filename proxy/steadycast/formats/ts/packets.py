@@ -10,10 +10,12 @@ from steadycast.errors import SteadycastError
 PACKET_BYTES = 188
 TICKS_PER_S = 90_000
 CLOCK_TICKS = 2**33  # timestamps roll over here, every 26.5 hours
+SAME_WITHIN_TICKS = TICKS_PER_S // 250  # muxers round one instant differently; no frame is this short
 _SYNC = 0x47
 _PES_START = b"\0\0\1"
-_PES_FIXED_BYTES = 9
-_LONGEST_PES_HEADER_BYTES = _PES_FIXED_BYTES + 255
+PES_FIXED_BYTES = 9
+_LONGEST_PES_HEADER_BYTES = PES_FIXED_BYTES + 255
+_COLUMNS = np.arange(PACKET_BYTES, dtype=np.int16)
 
 Rows = NDArray[np.intp]
 
@@ -50,9 +52,9 @@ class Packets:
         self.pids = (high & 0x1F) << 8 | low
         self.scrambled = bool((control & 0xC0).any())
         self._starts = high & 0x40 != 0
-        self._payload_at = np.where(control & 0x20, 5 + adaptation_bytes, 4)
-        _refuse(self._payload_at > PACKET_BYTES, "has an adaptation field longer than itself")
-        self._has_payload = (control & 0x10 != 0) & (self._payload_at < PACKET_BYTES)
+        self.payload_at = np.where(control & 0x20, 5 + adaptation_bytes, 4)
+        _refuse(self.payload_at > PACKET_BYTES, "has an adaptation field longer than itself")
+        self._has_payload = (control & 0x10 != 0) & (self.payload_at < PACKET_BYTES)
 
     def rows(self, pid: int) -> Rows:
         """The packets of that PID that have a payload."""
@@ -68,14 +70,14 @@ class Packets:
         return bool(self._starts[self.rows(pid)[:1]].all())
 
     def payload(self, rows: Rows) -> bytes:
-        return self.table[rows][np.arange(PACKET_BYTES) >= self._payload_at[rows, None]].tobytes()
+        return self.table[rows][self.payload_at[rows, None] <= _COLUMNS].tobytes()
 
     def pes(self, pid: int) -> list[Pes]:
         return [self._pes(rows) for rows in self.units(pid)]
 
     def _pes(self, rows: Rows) -> Pes:
         at = int(rows[0]) * PACKET_BYTES
-        head = self.data[at + int(self._payload_at[rows[0]]) : at + PACKET_BYTES]
+        head = self.data[at + int(self.payload_at[rows[0]]) : at + PACKET_BYTES]
         if not _holds_header(head):
             head = self.payload(rows[:_LONGEST_PES_HEADER_BYTES])
         if not head.startswith(_PES_START) or not _holds_header(head):
@@ -84,17 +86,23 @@ class Packets:
         if 5 * stamps > head[8]:
             raise TsError(f"the PES header at byte {at} is too short for its timestamps")
         pts = _timestamp(head[9:14]) if stamps else None
-        return Pes(rows, _PES_FIXED_BYTES + head[8], pts, _timestamp(head[14:19]) if stamps == 2 else pts)
+        return Pes(rows, PES_FIXED_BYTES + head[8], pts, _timestamp(head[14:19]) if stamps == 2 else pts)
 
 
 def _holds_header(head: bytes) -> bool:
-    return len(head) >= _PES_FIXED_BYTES and len(head) >= _PES_FIXED_BYTES + head[8]
+    return len(head) >= PES_FIXED_BYTES and len(head) >= PES_FIXED_BYTES + head[8]
 
 
 def _timestamp(field: bytes) -> int:
     """Its 33 bits stand in three pieces, each followed by a marker bit."""
     bits = int.from_bytes(field)
     return (bits >> 33 & 7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF
+
+
+def timestamp_field(prefix: int, ticks: int) -> bytes:
+    ticks %= CLOCK_TICKS
+    pieces = (ticks >> 30) << 33 | (ticks >> 15 & 0x7FFF) << 17 | (ticks & 0x7FFF) << 1
+    return (prefix << 36 | pieces | 0x1_0001_0001).to_bytes(5)
 
 
 def _refuse(faulty: NDArray[np.bool_], fault: str) -> None:

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from steadycast.formats.ts.packets import TICKS_PER_S, ticks_between
+from steadycast.formats.ts.packets import SAME_WITHIN_TICKS, ticks_between
 from steadycast.formats.ts.stream import Audio, Stream, Video
 
 Obstacle = tuple[str, str]  # a cause, fit for a metric label, and a reason
 
-# Muxers round the same instant differently. No frame is this short.
-_SAME_WITHIN_TICKS = TICKS_PER_S // 250
 _ID3, _SCTE_35 = 0x15, 0x86  # metadata, which does not run on from one segment to the next
 
 
-def obstacle(streams: Sequence[Stream]) -> Obstacle | None:
-    """Why they cannot be shown safe to swap, or None if they can."""
+def obstacle(streams: Sequence[Stream], *, mended: bool = False) -> Obstacle | None:
+    """Why they cannot be shown safe to swap, or None if they can. `mended` is a promise to call `mend`.
+
+    Continuity counters jump at a swap, as they may at any change of variant. No player tried minds.
+    """
     if any(one.scrambled or one.sample_aes for one in streams):
         return "encrypted", "the samples are encrypted inside the MPEG-TS packets"
     videos = [one.video for one in streams if one.video]
@@ -22,7 +23,7 @@ def obstacle(streams: Sequence[Stream]) -> Obstacle | None:
     return (
         _in_pictures(videos)
         or _in_programmes(streams)
-        or _in_timing(videos)
+        or _in_timing(videos, mended)
         or next(filter(None, map(_in_sound, zip(*(one.audio for one in streams), strict=True))), None)
     )
 
@@ -50,10 +51,10 @@ def _in_programmes(streams: Sequence[Stream]) -> Obstacle | None:
     return None
 
 
-def _in_timing(videos: Sequence[Video]) -> Obstacle | None:
+def _in_timing(videos: Sequence[Video], mended: bool) -> Obstacle | None:
     if _differ([one.first_pts for one in videos]):
         return "unaligned", "segments start at different times in different rungs"
-    if _differ([one.first_dts for one in videos]):
+    if not mended and _differ([one.first_dts for one in videos]):
         return "unaligned", "the rungs differ in B-frame delay"
     return None
 
@@ -71,4 +72,4 @@ def _in_sound(tracks: Sequence[Audio]) -> Obstacle | None:
 
 def _differ(times: Sequence[int]) -> bool:
     leads = [ticks_between(times[0], time) for time in times]
-    return max(leads, default=0) - min(leads, default=0) > _SAME_WITHIN_TICKS
+    return max(leads, default=0) - min(leads, default=0) > SAME_WITHIN_TICKS
