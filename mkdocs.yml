@@ -39,6 +39,7 @@ nav:
       - how-to/drm.md
       - how-to/devices.md
       - how-to/sizing.md
+      - how-to/operate.md
       - how-to/monitor.md
       - how-to/low-rung.md
       - how-to/profile.md

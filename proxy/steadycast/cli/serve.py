@@ -6,6 +6,8 @@ import logging
 import os
 import signal
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -40,6 +42,9 @@ def command(
     extra_origin: Annotated[
         list[str] | None, _option("Another server that MPDs may point to. Repeat it for more.", "URL")
     ] = None,
+    access_log: Annotated[
+        str | None, _option("Append a line for every request. - is standard output.", "FILE")
+    ] = None,
     decision_log: Annotated[
         str | None, _option("Append every decision and its reasons as JSON.", "FILE")
     ] = None,
@@ -58,11 +63,14 @@ def command(
     list_settings: Annotated[
         bool, typer.Option("--list-settings", help="Print every setting as a TOML file, and stop.")
     ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Check the settings and the files that they name, and stop.")
+    ] = False,
 ) -> None:
     """Run the proxy in front of a content server.
 
     Flags win over STEADYCAST_* variables, which win over the settings file. SIGINT or SIGTERM stops it once
-    open responses have finished.
+    open responses have finished. SIGHUP reloads the settings and certificates, and reopens the access log.
     """
     from steadycast.server.process.config import Given, example_file, load_settings
 
@@ -75,6 +83,7 @@ def command(
         "admin": ("--admin", admin),
         "control.policy": ("--policy", policy),
         "extra_origins": ("--extra-origin", extra_origin),
+        "access_log.path": ("--access-log", access_log),
         "decision_log": ("--decision-log", decision_log),
         "export_traces": ("--export-traces", export_traces),
         "log_level": ("--log-level", log_level),
@@ -88,7 +97,11 @@ def command(
     flags |= {key: Given(value, flag) for key, (flag, value) in named.items() if value is not None}
     if config is None and (from_environment := os.environ.get("STEADYCAST_CONFIG")):
         config = Path(from_environment)
-    settings = load_settings(config, os.environ, flags)
+    read = partial(load_settings, config, os.environ, flags)
+    settings = read()
+    if check:
+        _check(settings, trace, trace_unit)
+        return
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
     _log.setLevel(settings.log_level.upper())
     _allow_many_files()
@@ -97,7 +110,18 @@ def command(
     except ImportError:
         from asyncio import new_event_loop  # type: ignore[assignment]
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
-        runner.run(_serve(settings, trace, trace_unit))
+        runner.run(_serve(settings, read, trace, trace_unit))
+
+
+def _check(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
+    from steadycast.server.process.checking import check
+
+    check(settings)
+    if trace is not None:
+        from steadycast.replay.traces.reader import read_trace
+
+        read_trace(trace, unit=trace_unit)
+    print("the settings are valid")
 
 
 def _allow_many_files() -> None:
@@ -107,6 +131,12 @@ def _allow_many_files() -> None:
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
+
+
+def _inside_link(settings: "Settings") -> "Settings":
+    # They do share this link, but a relay has no queue to find that out by.
+    groups = settings.groups.model_copy(update={"by": "one"} if settings.groups.by == "auto" else {})
+    return settings.model_copy(update={"listen": "127.0.0.1:0", "groups": groups})
 
 
 async def _behind_link(
@@ -121,21 +151,22 @@ async def _behind_link(
     rates = read_trace(trace, unit=unit)
     # Entered first and filled last, so that the link stays up while the proxy drains.
     outer = await stack.enter_async_context(contextlib.AsyncExitStack())
-    # They do share this link, but a relay has no queue to find that out by.
-    groups = settings.groups.model_copy(update={"by": "one"} if settings.groups.by == "auto" else {})
-    inner = settings.model_copy(update={"listen": "127.0.0.1:0", "groups": groups})
-    server = await stack.enter_async_context(running(inner))
+    server = await stack.enter_async_context(running(_inside_link(settings)))
     link = shaped(server.listen, Address.parse(settings.listen, "--listen"), rates.rate_at)
     address = await outer.enter_async_context(link)
     _log.info("the link follows %s, in a loop: %.0f kbit/s on average", trace, rates.mean_bps / 1000)
     return server, f"{server.url.partition(':')[0]}://{address}"
 
 
-async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
+async def _serve(
+    settings: "Settings", read: Callable[[], "Settings"], trace: Path | None, trace_unit: str | None
+) -> None:
+    from steadycast.server.process import systemd
+    from steadycast.server.process.hangup import reload_when_asked
     from steadycast.server.process.running import running
     from steadycast.server.process.runtime import loop_first
 
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    stop, hangup, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
 
     def on_signal(number: int) -> None:
         stop.set()
@@ -144,6 +175,8 @@ async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | Non
     for number in (signal.SIGINT, signal.SIGTERM):
         with contextlib.suppress(NotImplementedError):
             loop.add_signal_handler(number, on_signal, number)
+    if hasattr(signal, "SIGHUP"):
+        loop.add_signal_handler(signal.SIGHUP, hangup.set)
     async with contextlib.AsyncExitStack() as stack:
         if trace is None:
             server = await stack.enter_async_context(running(settings))
@@ -152,5 +185,10 @@ async def _serve(settings: "Settings", trace: Path | None, trace_unit: str | Non
             server, url = await _behind_link(stack, settings, trace, trace_unit)
         await stack.enter_async_context(loop_first(server.proxy.sessions))
         _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
+        systemd.ready(f"serving at {url}")
+        read_again = read if trace is None else lambda: _inside_link(read())
+        reloading = asyncio.create_task(reload_when_asked(hangup, server, read_again))
         await stop.wait()
+        reloading.cancel()
+        systemd.stopping()
         _log.info("stopping once open responses have finished")

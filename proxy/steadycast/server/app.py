@@ -14,6 +14,8 @@ from steadycast.server.http.headers import Asker
 from steadycast.server.http.responder import Responder, Sent
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.settings import Settings
+from steadycast.server.telemetry.access_log import AccessLog
+from steadycast.server.telemetry.hops import HopWatch
 from steadycast.server.telemetry.journal import Journal
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.library import Library
@@ -36,14 +38,47 @@ class Proxy:
         self.upstream = upstream = OriginClient.configured(settings, tally)
         self.library = Library(settings.limits, upstream, self.catalog, tally)
         self.sessions = Sessions(settings.limits.viewers, settings.control.idle_s)
-        self._audience = Audience(settings)
+        self.hops = HopWatch(self.sessions)
         self._harmless = Harmless(
             settings.credentials.harmless_headers, settings.credentials.harmless_cookies
         )
-        self._dispatcher = Dispatcher(
-            settings, upstream, self.library, self.sessions, self._audience, self.steering, tally
-        )
+        self._build_handlers()
         self._sent = {keep_alive: Sent(keep_alive) for keep_alive in (False, True)}
+        self._access_log = self._open_access_log(settings)
+
+    def _build_handlers(self) -> None:
+        """They remember nothing of a viewer, so requests under way can finish with the old ones."""
+        self._audience = audience = Audience(self.settings)
+        self._dispatcher = Dispatcher(
+            self.settings, self.upstream, self.library, self.sessions, audience, self.steering, self.tally
+        )
+
+    def _open_access_log(self, settings: Settings) -> AccessLog | None:
+        if settings.access_log.path is None:
+            return None
+        return AccessLog(settings.access_log, self.upstream.signatures, self.sessions, self.tally)
+
+    async def reconfigure(self, settings: Settings) -> None:
+        """Takes the settings that `process.changes` lists, and reopens the access log, or changes nothing."""
+        old_journal, old_log = self.journal, self._access_log
+        files = settings.decision_log, settings.export_traces
+        same_files = files == (self.settings.decision_log, self.settings.export_traces)
+        journal = old_journal if same_files else Journal(*files, self.tally)
+        self._access_log = self._open_access_log(settings)
+        self.settings = settings
+        self.journal = self.steering.journal = journal
+        self.upstream.reconfigure(settings)
+        self.library.limits, self.sessions.limit = settings.limits, settings.limits.viewers
+        self._build_handlers()
+        if not same_files:
+            await old_journal.flush()
+        if old_log is not None:
+            await old_log.close()
+
+    async def close_logs(self) -> None:
+        await self.journal.flush()
+        if self._access_log is not None:
+            await self._access_log.close()
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         """Answers a request, and then its repeats."""
@@ -51,6 +86,8 @@ class Proxy:
         address, repeats = connection.address, connection.repeats
         scheme = "https" if connection.secure else "http"
         asker = Asker(request.headers, address, scheme, self._audience.trusts(address), self._harmless)
+        if address == self.hops.suspect:
+            self.hops.saw(asker)
         repeats.begin(request)
         target = request.raw_path
         while True:
@@ -69,6 +106,9 @@ class Proxy:
                 if isinstance(error, asyncio.CancelledError):
                     raise
                 responder.keep_alive = False
+            finally:
+                if self._access_log is not None:
+                    self._access_log.record(responder, self._audience.address(asker))
             if not (responder.keep_alive and (target := await repeats.next())):
                 return self._sent[responder.keep_alive]
             asker.cmcd = repeats.cmcd

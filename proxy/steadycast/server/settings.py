@@ -169,6 +169,18 @@ class LimitSettings(_Table):
     drain_s: float = Field(default=10, ge=0, description="How long responses may finish after SIGTERM.")
 
 
+class AccessLogSettings(_Table):
+    path: Path | None = Field(
+        default=None, description="File to append a line to for every request, or `-` for standard output."
+    )
+    format: Literal["combined", "json"] = Field(
+        default="combined", description="Apache's combined format with four more fields, or JSON."
+    )
+    tokens: bool = Field(
+        default=False, description="Log URLs and the Referer whole, with any tokens that they hold."
+    )
+
+
 class TlsSettings(_Table):
     certificate: Path | None = Field(default=None, description="PEM chain with which to serve players HTTPS.")
     key: Path | None = Field(default=None, description="Its private key, unless that is in the same file.")
@@ -213,6 +225,7 @@ class Settings(_Table):
     export_traces: Path | None = Field(
         default=None, description="Folder in which to write each group's throughput, as a trace for `replay`."
     )
+    access_log: AccessLogSettings = Field(default_factory=AccessLogSettings)
     control: ControlSettings = Field(default_factory=ControlSettings)
     groups: GroupSettings = Field(default_factory=GroupSettings)
     steer: SteerSettings = Field(default_factory=SteerSettings)

@@ -3,9 +3,8 @@
 import asyncio
 import contextlib
 import os
-import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 
 from aiohttp import web
@@ -13,16 +12,17 @@ from aiohttp import web
 from steadycast.address import Address
 from steadycast.errors import SteadycastError
 from steadycast.server.app import Proxy
-from steadycast.server.http.connection import Listener
+from steadycast.server.http.acceptor import Acceptor
 from steadycast.server.http.delivery import Meters
-from steadycast.server.settings import Settings, TlsSettings
+from steadycast.server.process.certificates import server_context
+from steadycast.server.settings import Settings
 from steadycast.server.telemetry.admin import make_admin_app
 from steadycast.server.telemetry.metrics import Metrics
+from steadycast.server.telemetry.tally import Reloads
 
 _TICK_S = 0.1
 _BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile
 _SWEEP_S = 5.0
-_BACKLOG = 4096  # when a popular stream starts, everyone connects at once
 
 
 @dataclass(frozen=True)
@@ -30,64 +30,71 @@ class Running:
     proxy: Proxy
     listen: Address  # with the port that was bound, where 0 was asked for
     admin: Address
+    acceptor: Acceptor
+    meters: Meters
 
     @property
     def url(self) -> str:
         return f"{'https' if self.proxy.settings.tls.certificate else 'http'}://{self.listen}"
 
+    @property
+    def settings(self) -> Settings:
+        return self.proxy.settings
+
+    @property
+    def reloads(self) -> Reloads:
+        return self.proxy.tally.reloads
+
+    async def reconfigure(self, settings: Settings) -> None:
+        context = await asyncio.to_thread(server_context, settings.tls)
+        await self.proxy.reconfigure(settings)
+        self.acceptor.tls, self.meters.patience_s = context, settings.limits.send_timeout_s
+
+    async def reopen(self) -> None:
+        with contextlib.suppress(SteadycastError):
+            self.acceptor.tls = await asyncio.to_thread(server_context, self.settings.tls)
+        await self.proxy.reconfigure(self.settings)
+
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Running]:
     """On the way out it stops accepting, and gives open responses `limits.drain_s` to finish."""
-    tls = _server_context(settings.tls)
+    tls = server_context(settings.tls)
     metrics = Metrics(settings)
     proxy = Proxy(settings, metrics)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(proxy.upstream.close)
         stack.push_async_callback(proxy.library.close)
-        stack.push_async_callback(proxy.journal.flush)
+        stack.push_async_callback(proxy.close_logs)
         for work in (proxy.catalog.run(), _keep_time(proxy), _keep_house(proxy)):
             stack.push_async_callback(_cancel, asyncio.create_task(work))
 
         meters = Meters(proxy.steering, settings.steer.link_estimate, settings.limits.send_timeout_s)
-        # aiohttp waits this long twice over: for handlers to finish, and again before it cancels them.
-        runner = web.ServerRunner(
-            Listener(proxy.handle, meters), shutdown_timeout=settings.limits.drain_s / 2 or 0.01
-        )
+        acceptor = Acceptor(proxy.handle, meters, tls)
         admin_runner = web.AppRunner(make_admin_app(proxy, metrics), access_log=None, shutdown_timeout=0.5)
-        for one in (admin_runner, runner):
-            await one.setup()
-            stack.push_async_callback(one.cleanup)
-        listen = await _listen(runner, "listen", settings.listen, tls)
-        admin = await _listen(admin_runner, "admin", settings.admin, None)
+        await admin_runner.setup()
+        stack.push_async_callback(admin_runner.cleanup)
+        stack.push_async_callback(lambda: acceptor.close(proxy.settings.limits.drain_s))
+        with _binding("listen", settings.listen) as (host, port):
+            listen = Address(host, acceptor.listen(host, port))
+        with _binding("admin", settings.admin) as (host, port):
+            await web.TCPSite(admin_runner, host, port).start()
+            admin = Address(host, admin_runner.addresses[0][1])
         try:
-            yield Running(proxy, listen, admin)
+            yield Running(proxy, listen, admin, acceptor, meters)
         finally:
             proxy.draining = True
 
 
-async def _listen(runner: web.BaseRunner, key: str, address: str, tls: ssl.SSLContext | None) -> Address:
-    host, port = Address.parse(address)
+@contextlib.contextmanager
+def _binding(key: str, address: str) -> Iterator[Address]:
     try:
-        await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
+        yield Address.parse(address)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
         raise SteadycastError(
             f"{key}: cannot listen on {address}: {cause}; choose another with --{key}"
         ) from None
-    return Address(host, runner.addresses[0][1])
-
-
-def _server_context(tls: TlsSettings) -> ssl.SSLContext | None:
-    if tls.certificate is None:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(tls.certificate, tls.key, password="")
-    except OSError as error:
-        files = f"{tls.certificate}" + (f" with {tls.key}" if tls.key else "")
-        raise SteadycastError(f"tls.certificate: cannot use {files}: {error}") from None
-    return context
 
 
 async def _cancel(task: asyncio.Task[None]) -> None:
@@ -115,5 +122,6 @@ async def _keep_house(proxy: Proxy) -> None:
                 swept_s = now_s
                 proxy.sessions.sweep(now_s)
                 proxy.library.sweep(now_s)
+                proxy.hops.look(now_s, expected=proxy.settings.steer.link_estimate == "reported")
         except Exception as error:
             proxy.tally.fallback("internal_error", "house-keeping failed", error)

@@ -5,6 +5,7 @@ import time
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 _log = logging.getLogger("steadycast")
 
@@ -48,6 +49,14 @@ class Histogram:
         self.total += value
 
 
+@dataclass
+class Reloads:
+    succeeded: int = 0
+    failed: int = 0
+    error: str = ""  # why the latest one failed, if it did
+    need_restart: tuple[str, ...] = ()  # settings whose new values are not in force
+
+
 class Tally:
     def __init__(self) -> None:
         # Kinds of response: manifest, switched, relayed, error (made by the proxy) and preflight.
@@ -75,6 +84,8 @@ class Tally:
         )
         self.solve_s = Histogram(SECONDS)  # ticks that solved at least one group
         self.loop_lag_s = Histogram(SECONDS)
+        self.lost_log_lines = 0
+        self.reloads = Reloads()
         self._said: set[str] = set()
         self._said_since_s = 0.0
 

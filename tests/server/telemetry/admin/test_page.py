@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import time
 from urllib.parse import quote
 
 from playwright.async_api import expect
@@ -120,3 +121,15 @@ async def test_the_page_says_why_viewers_are_in_a_group():
             await expect(page.locator("#group-facts")).to_contain_text(re.compile(r"Agreement\s*0\.\d\d"))
             await page.locator("#groups a", has_text="each alone").click()
             await expect(page.locator("#group-basis")).to_contain_text("Nothing shows")
+
+
+async def test_the_page_warns_of_a_hop_and_of_a_reload_that_did_not_take():
+    async with rigged() as rig, opened(rig) as page:
+        for number in range(4):
+            headers = {"X-Forwarded-For": f"192.0.2.{number}"}
+            await rig.get((await rig.join(headers=headers))(1), headers)
+            rig.proxy.hops.look(time.monotonic(), expected=False)
+        rig.tally.reloads.error, rig.tally.reloads.need_restart = "<b>bad</b>", ("listen",)
+        await expect(page.locator("#warnings p")).to_contain_text(
+            ["seems to come through 127.0.0.1", "old settings are in force: <b>bad</b>", "restart: listen"]
+        )

@@ -29,8 +29,7 @@ def make_admin_app(proxy: Proxy, metrics: Metrics) -> web.Application:
         body, content_type = await exporter.scrape(request.headers.get("Accept", ""))
         return web.Response(body=body, headers={"Content-Type": content_type})
 
-    token = proxy.settings.admin_token
-    app = web.Application(middlewares=[require_token(token, open_path="/healthz")] if token else [])
+    app = web.Application(middlewares=[require_token(lambda: proxy.settings.admin_token, "/healthz")])
     app.on_response_prepare.append(add_safety_headers)
     app.router.add_get("/healthz", health)
     app.router.add_get("/metrics", scrape)

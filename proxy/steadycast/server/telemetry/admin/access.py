@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+from collections.abc import Callable
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -25,13 +26,14 @@ async def add_safety_headers(request: web.Request, response: web.StreamResponse)
     response.headers.update(_SAFETY)
 
 
-def require_token(token: str, open_path: str) -> Middleware:
-    expected = token.encode(errors="surrogateescape")
+def require_token(token: Callable[[], str | None], open_path: str) -> Middleware:
+    """`token` gives the one in force, if there is any."""
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         offered = _offered(request.headers.get("Authorization", ""))
-        if request.path == open_path or hmac.compare_digest(offered, expected):
+        expected = (token() or "").encode(errors="surrogateescape")
+        if not expected or request.path == open_path or hmac.compare_digest(offered, expected):
             return await handler(request)
         return web.Response(status=401, text=_REFUSAL, headers=_CHALLENGE)
 

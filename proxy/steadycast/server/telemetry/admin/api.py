@@ -57,6 +57,8 @@ class Api:
                     "viewers": census.bases,
                     "changes": proxy.controller.regroupings(),
                 },
+                "reloads": shapes.reloads_json(proxy.tally.reloads),
+                "hop": shapes.hop_json(proxy.hops.found),
                 "totals": shapes.totals_json(proxy),
             }
         )

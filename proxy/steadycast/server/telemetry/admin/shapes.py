@@ -9,8 +9,10 @@ from steadycast.formats.treatment import Verdict
 from steadycast.quality.curves.curve import Rung, Source
 from steadycast.server.app import Proxy
 from steadycast.server.origin.allowed import Place
+from steadycast.server.telemetry.hops import Hop
 from steadycast.server.telemetry.metrics.census import FIGURES, Crowd, GroupCensus, PolicyCensus, state_of
 from steadycast.server.telemetry.metrics.counts import PolicyCounts
+from steadycast.server.telemetry.tally import Reloads
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.viewers.audience import weaker
 
@@ -118,6 +120,19 @@ def totals_json(proxy: Proxy) -> Json:
         "ticks": sum(tally.loop_lag_s.counts),
         "loop_lag_s": tally.loop_lag_s.total,
     }
+
+
+def reloads_json(reloads: Reloads) -> Json:
+    return {
+        "succeeded": reloads.succeeded,
+        "failed": reloads.failed,
+        "error": reloads.error or None,
+        "need_restart": list(reloads.need_restart),
+    }
+
+
+def hop_json(hop: Hop | None) -> Json | None:
+    return {"address": hop.address, "forwards": hop.forwards, "advice": hop.advice} if hop else None
 
 
 class PassedSet(NamedTuple):

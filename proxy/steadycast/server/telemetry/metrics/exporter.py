@@ -62,6 +62,7 @@ class Exporter:
             group_metrics.grouping_families(census, proxy.controller.regroupings()),
             group_metrics.group_families(labelled, worst),
             health.serving_families(proxy),
+            health.operating_families(proxy),
             health.origin_families(proxy),
             health.curve_families(proxy, await health.segments_by_source(proxy, turns)),
         )

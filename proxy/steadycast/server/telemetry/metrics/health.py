@@ -76,6 +76,20 @@ def serving_families(proxy: Proxy) -> Iterator[Metric]:
     yield histogram("loop_lag_seconds", "How late the event loop ran a timer.", tally.loop_lag_s)
 
 
+def operating_families(proxy: Proxy) -> Iterator[Metric]:
+    tally, reloads = proxy.tally, proxy.tally.reloads
+    results = {"succeeded": reloads.succeeded, "failed": reloads.failed}
+    yield counter("reloads", "Times that the settings were read again, by result.", results, ("result",))
+    yield gauge("last_reload_failed", "1 if the latest reload was refused.", int(bool(reloads.error)))
+    yield gauge(
+        "settings_needing_restart", "Changed settings that are not in force.", len(reloads.need_restart)
+    )
+    yield counter("access_log_lost_lines", "Lines that could not be written in time.", tally.lost_log_lines)
+    yield gauge(
+        "behind_hop", "1 if every viewer seems to come through one local hop.", int(bool(proxy.hops.found))
+    )
+
+
 def origin_families(proxy: Proxy) -> Iterator[Metric]:
     tally, cache = proxy.tally, proxy.upstream.cache
     yield counter(

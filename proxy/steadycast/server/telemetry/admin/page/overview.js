@@ -64,6 +64,14 @@ function healthFacts(now, before) {
   ];
 }
 
+function warnings({ hop, reloads }) {
+  return [
+    hop?.advice,
+    reloads.error && `The last reload failed, so the old settings are in force: ${reloads.error}`,
+    reloads.need_restart.length && `Not changed until a restart: ${reloads.need_restart.join(", ")}`,
+  ].filter(Boolean).map((text) => html("p", { class: "notice warning" }, text));
+}
+
 export class Overview {
   #histories = new Map();
   #statuses = [];
@@ -71,6 +79,7 @@ export class Overview {
   show(now_s, status) {
     const about = [status.origin, status.policy, `version ${status.version}`, `up ${age(status.uptime_s)}`];
     update(document.querySelector("#about"), [new Text([...about, ...(status.draining ? ["draining"] : [])].join(" · "))]);
+    update(document.querySelector("#warnings"), warnings(status));
     update(document.querySelector("#tiles"), tilesOf(status).map((tile) => this.#tile(now_s, tile)));
 
     const compared = Object.entries(status.policies).filter(([, one]) => one.watching);
