@@ -37,7 +37,9 @@ class Hop(NamedTuple):
 
 
 class HopWatch:
-    def __init__(self, sessions: Sessions) -> None:
+    def __init__(self, sessions: Sessions, quiet: bool = False) -> None:
+        """It is `quiet` in a worker, which sees only some of the viewers."""
+        self._quiet = quiet
         self.found: Hop | None = None
         self.suspect: str | None = None  # the local address that nearly all viewers have
         self._sessions = sessions
@@ -64,7 +66,7 @@ class HopWatch:
         forwards = len(self._clients) > 1
         is_hop = suspect is not None and (forwards or (not expected and self._are_many(suspect, viewers)))
         self.found = Hop(address, forwards) if is_hop else None
-        if self.found and self.found != self._said:
+        if self.found and self.found != self._said and not self._quiet:
             self._said = self.found
             _log.warning("%s", self.found.advice)
 
