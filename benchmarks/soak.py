@@ -1,185 +1,166 @@
-"""Viewers of segments of 0.5 to 10 MB come and go while the origin misbehaves.
+"""Titles and viewers come and go, live and on demand, in DASH and HLS, while the proxy measures them.
 
-After each stage all is quiet for longer than every time limit, and then the origin is healthy for a round in
-which nothing may fail. Exits 1 on such a failure, on a wrong byte or on growth.
-
-`python -m benchmarks.soak [VIEWERS]`. All on loopback, and it stops after ten minutes at the latest.
+The origin and the viewers misbehave, workers are killed, and the settings are reloaded. It exits 1 on a wrong
+byte, on a failure that nothing excuses, or on growth after the warm-up. All on loopback, and Linux only.
 """
 
+import argparse
 import asyncio
-import os
+import itertools
 import random
 import sys
 import tempfile
 import time
-from collections import Counter
+from pathlib import Path
 
-import aiohttp
-from aiohttp import web
-
-from benchmarks import bench_servers as servers
-from benchmarks.noise_title import make_files, switched
+from benchmarks.soak_media import Media, Title
+from benchmarks.soak_operator import operated
+from benchmarks.soak_origin import MANIFESTS, Origin
+from benchmarks.soak_readings import ALLOWED, Reading, growth
+from benchmarks.soak_viewers import Theatre, Viewer
 from steadycast.testbed.origin import serve_app
 
-SEGMENTS, TITLES, AT_ONCE, STAGES = 12, 40, 24, 10
-SIZES_BYTES = (500_000, 3_000_000, 10_000_000)
-PAUSE_S, PAUSE_SHARE = 2.5, 0.03  # longer than each time limit in SETTINGS
-FAULT_SHARE = 0.08
-LONGEST_S = 600
-MEMORY_GROWTH = 0.05  # allowed, from the fourth and fifth stage to the last two
-SETTINGS = (
-    "cache.size_mb=200",  # far less than what is watched, so that it is always evicting
-    "control.idle_s=2",
-    "groups.by=url",
-    "limits.origin_timeout_s=2",
-    "limits.send_timeout_s=2",
-    "measure.enabled=false",  # the noise is not video
-)
+NEW_TITLE_EVERY_S, TITLES_ON_SHOW = 6, 6
+READINGS, LONGEST_BETWEEN_READINGS_S = 40, 10
+UPSETS, LONGEST_BETWEEN_UPSETS_S = 6, 60  # each is a reload, and every other one kills a worker too
+FILES_A_TITLE = 2  # in the `playing` folder, for each format
+OVERTIME_S = 300
 
 
-def faulty_origin(files, faults):
-    chance = random.Random(1)
-
-    async def handle(request):
-        if (body := files.get(request.path.rpartition("/")[2])) is None:
-            return web.Response(status=404)
-        if request.path.startswith("/healthy/") or chance.random() > FAULT_SHARE:
-            return web.Response(body=body)
-        fault = chance.choice(["404", "503", "reset", "truncated", "chunks cut", "stall", "slow", "corrupt"])
-        faults[fault] += 1
-        if fault.isdigit():
-            return web.Response(status=int(fault))
-        if fault == "corrupt" and request.path.endswith(".m4s"):
-            return web.Response(body=body[: chance.randrange(1, len(body))])  # whole, as far as HTTP can tell
-        response = web.StreamResponse(
-            headers={} if fault == "chunks cut" else {"Content-Length": str(len(body))}
-        )
-        if fault != "reset":
-            await response.prepare(request)
-            await response.write(body[: (cut := chance.randrange(len(body)))])
-            await asyncio.sleep({"stall": 3, "slow": 0.7}.get(fault, 0))
-        if fault == "slow":
-            await response.write(body[cut:])
-        elif request.transport:
-            request.transport.abort()
-        return response
-
-    async def quietly(request):
-        try:
-            return await handle(request)
-        except ConnectionError:
-            return web.Response()
-
-    app = web.Application()
-    app.router.add_get("/{path:.*}", quietly)
-    return app
+def parse_options():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    parser.add_argument("--minutes", type=float, default=2)
+    parser.add_argument("--viewers", type=int, default=32, help="at once")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--measure-cores", type=float, default=0.25)
+    parser.add_argument("--formats", nargs="+", choices=MANIFESTS, default=list(MANIFESTS))
+    parser.add_argument("--tls", action="store_true", help="serve HTTPS, with a new certificate each reload")
+    parser.add_argument("--plant", choices=["byte", "leak"], help="a fault, to see that the checks can fail")
+    parser.add_argument("--out", type=Path, default=Path("build/soak"), help="for readings.csv and proxy.log")
+    options = parser.parse_args()
+    if options.minutes < 0.5 or options.viewers < 1 or options.workers < 1:
+        parser.error("it takes at least half a minute, one viewer and one worker")
+    return options
 
 
-async def viewer(url, seed, expected, outcomes):
-    chance = random.Random(seed)
-    async with aiohttp.ClientSession(url, timeout=aiohttp.ClientTimeout(30)) as session:
-        try:
-            title = f"/{chance.randrange(TITLES)}/manifest.mpd?group=g{seed // 20}&viewer=v{seed}"
-            title += f"&max_height={180 * chance.randint(1, 3)}"
-            reply = await session.get(title, raise_for_status=True)
-            mpd = await reply.text()
-        except aiohttp.ClientError:
-            outcomes["MPD failed"] += 1
-            return
-        if not reply.headers.get("Steadycast-Treatment", "").startswith("switch"):
-            outcomes["not switched"] += 1
-            return
-        path, number = servers.segment_path(mpd), chance.randrange(1, SEGMENTS - 8)
-        for _ in range(chance.randrange(1, 8)):
-            if chance.random() < PAUSE_SHARE:
-                await asyncio.sleep(PAUSE_S)
-            try:
-                async with session.get(
-                    f"{path.format(number)}?CMCD=bl%3D{chance.randrange(20000)}"
-                ) as response:
-                    if chance.random() < 0.05:
-                        outcomes["hung up"] += 1
-                        response.close()
-                        return
-                    body = await response.read()
-            except aiohttp.ClientError:
-                outcomes["cut off"] += 1
-                continue
-            if response.status != 200:
-                outcomes[f"status {response.status}"] += 1
-                continue
-            right = body == expected.get((response.headers.get("Steadycast-Representation"), number))
-            outcomes["right" if right else "WRONG"] += 1
-            outcomes[f"rung {response.headers.get('Steadycast-Representation')}"] += 1
-            number += 1
+def title_of(serial):
+    return Title(serial, live=serial % 2 == 1, rough=serial % 3 == 2, large=serial % 7 == 4)
 
 
-async def healthy_round(url, files, stage, outcomes):
-    """Relays files that are not cached, over whatever connections to the origin were kept."""
-
-    async def fetch(session, name):
-        try:
-            async with session.get(f"/healthy/{stage}/{name}") as response:
-                right = await response.read() == files[name]
-        except aiohttp.ClientError:
-            right = False
-        outcomes["right when healthy" if right else "FAILED WHEN HEALTHY"] += 1
-
-    names = [f"seg-{rung}-{number}.m4s" for rung in range(3) for number in range(1, 7)]
-    async with aiohttp.ClientSession(url, timeout=aiohttp.ClientTimeout(30)) as session:
-        await asyncio.gather(*(fetch(session, name) for name in names))
+async def seat(theatre, at, seeds, formats):
+    """The first few each watch one title for the whole run. In the others, viewer follows viewer."""
+    chance, began_s = random.Random(at), time.monotonic()
+    await asyncio.sleep(chance.uniform(0, 4))
+    for seed in seeds:
+        if at < 2 * len(formats):
+            await Viewer(theatre, seed, title_of(at % 2), formats[at // 2], faithful=True).watch(10**9)
+        else:
+            newest = 2 + int((time.monotonic() - began_s) / NEW_TITLE_EVERY_S)
+            title = title_of(newest + chance.randrange(TITLES_ON_SHOW))
+            await Viewer(theatre, seed, title, chance.choice(formats)).watch(chance.randint(1, 20))
 
 
-async def soak(count):
-    files = make_files(SIZES_BYTES, SEGMENTS)
-    expected = {(str(rung), n): switched(files, rung, n) for rung in range(3) for n in range(1, SEGMENTS + 1)}
-    faults, outcomes, readings = Counter(), Counter(), []
+async def upset(operator, theatre, options):
+    every_s = min(60 * options.minutes / UPSETS, LONGEST_BETWEEN_UPSETS_S)
+    for turn in itertools.count():
+        await asyncio.sleep(every_s / 2)
+        if turn % 2 and options.workers > 1:
+            await operator.kill_a_worker(theatre)
+        await asyncio.sleep(every_s / 2)
+        await operator.reload(theatre.complain)
 
-    async def seat(seeds):
-        for seed in seeds:
-            await viewer(proxy.url, seed, expected, outcomes)
 
-    async def run_stage(stage):
-        seeds = iter(range(stage * count // STAGES, so_far := (stage + 1) * count // STAGES))
-        await asyncio.gather(*(seat(seeds) for _ in range(AT_ONCE)))
-        text = await asyncio.to_thread(proxy.metrics)
-        series = sum(not line.startswith("#") for line in text.splitlines())
-        readings.append((proxy.memory_bytes() / 1e6, proxy.descriptors(), series))
-        print(f"| {so_far:,} | {readings[-1][0]:.1f} | {readings[-1][1]} | {series} |", flush=True)
-        await asyncio.sleep(PAUSE_S)
-        await healthy_round(proxy.url, files, stage, outcomes)
+async def take_readings(operator, theatre, options):
+    length_s, began_s, readings = 60 * options.minutes, time.monotonic(), []
+    with (options.out / "readings.csv").open("w", buffering=1) as file:
+        print(*Reading._fields, sep=",", file=file)
+        while not readings or readings[-1].time_s < length_s:
+            await asyncio.sleep(min(length_s / READINGS, LONGEST_BETWEEN_READINGS_S))
+            readings.append(await operator.reading(time.monotonic() - began_s, theatre))
+            print(*(round(value, 2) for value in readings[-1]), sep=",", file=file)
+            (options.out / "proxy.log").write_text(operator.proxy.log())
+    return readings
 
-    with tempfile.TemporaryFile("w+") as log:
-        async with serve_app(faulty_origin(files, faults)) as origin, asyncio.timeout(LONGEST_S):
-            with servers.steadycast(origin, *SETTINGS, stderr=log) as proxy:
-                idle_descriptors, began_s = proxy.descriptors(), time.monotonic()
-                print("| Viewers so far | Memory, MB | Descriptors | Series |\n|---|---|---|---|")
-                for stage in range(STAGES):
-                    await run_stage(stage)
-                took_s = time.monotonic() - began_s
-                for _ in range(45):  # idle connections to the origin are closed within half a minute
-                    if (left := proxy.descriptors() - idle_descriptors) <= 0:
-                        break
-                    await asyncio.sleep(1)
-        log.seek(0)
-        tracebacks = log.read().count("Traceback")
-    print(f"\n{took_s:.0f} s. Faults: {dict(faults)}\nOutcomes: {dict(outcomes)}")
-    early, late = (
-        [max(column) for column in zip(*part, strict=True)] for part in (readings[3:5], readings[-2:])
+
+async def play(operator, theatre, options):
+    seeds = itertools.count()
+    async with asyncio.TaskGroup() as group:
+        work = [seat(theatre, at, seeds, options.formats) for at in range(options.viewers)]
+        tasks = [group.create_task(one) for one in (*work, upset(operator, theatre, options))]
+        readings = await take_readings(operator, theatre, options)
+        for task in tasks:
+            task.cancel()
+    return readings
+
+
+def flatness(readings):
+    print(
+        "\n| After the warm-up | First third | Last third | Allowed | Trend an hour |\n|---|---|---|---|---|"
     )
-    checks = {
-        "no wrong byte": outcomes["right"] > count and not outcomes["WRONG"],
-        "no failure from a healthy origin": not outcomes["FAILED WHEN HEALTHY"],
-        "no traceback": not tracebacks,
-        "flat memory": late[0] <= early[0] * (1 + MEMORY_GROWTH),
-        "every descriptor closed": left <= 0,
-        "flat series": late[2] <= early[2] * 1.1,
+    grown = {name: growth(readings, name) for name in ALLOWED}
+    for name, one in grown.items():
+        print(f"| {name} | {one.early:.1f} | {one.late:.1f} | {one.allowed:.1f} | {one.per_hour:+.1f} |")
+    return {f"flat {name}": one.late <= one.allowed for name, one in grown.items()}
+
+
+def by_cause(metrics, name):
+    return {one.labels["cause"]: int(one.value) for one in metrics.samples if one.name == name and one.value}
+
+
+async def soak(options, folder):
+    media = Media()
+    origin = Origin(media, plants_bytes=options.plant == "byte")
+    async with serve_app(origin.app()) as address, operated(address.url, folder, options) as operator:
+        proxy, own_cpu_s = operator.proxy, time.process_time()
+        theatre = Theatre(f"http{'s' * options.tls}://{proxy.address}", media)
+        try:
+            readings = await play(operator, theatre, options)
+            own_cpu_s, metrics = time.process_time() - own_cpu_s, await proxy.metrics()
+            is_quiet = await operator.has_no_connection_left(origin.asked_s)
+            has_stopped = await operator.stops_cleanly()
+        finally:
+            (options.out / "proxy.log").write_text(log := proxy.log())
+    counts, last, fallbacks = theatre.counts, readings[-1], by_cause(metrics, "steadycast_fallbacks_total")
+    kinds = list(itertools.product(options.formats, (False, True)))
+    facts = {
+        "Viewers' outcomes": counts,
+        "Changes of rung": {f"{form}{' live' * live}": theatre.switches[form, live] for form, live in kinds},
+        "The origin's faults": origin.faults,
+        "The viewers' faults": theatre.misdeeds,
+        "The operator's": operator.done,
+        "The playing folder": {"files": last.playing_files, "titles": len(theatre.watched)},
+        "Fallbacks": fallbacks,
+        "Not measured": by_cause(metrics, "steadycast_measure_failures_total"),
     }
-    for name, holds in checks.items():
-        print(f"{name}: {'yes' if holds else 'NO'}")
-    return all(checks.values())
+    print(f"\n{last.time_s / 60:.1f} minutes. {last.measured:.0f} segments were measured.")
+    print(f"Cores: {last.cpu_s / last.time_s:.2f} in lasting processes, {own_cpu_s / last.time_s:.2f} here.")
+    for name, table in facts.items():
+        print(f"{name}: {', '.join(f'{key} {value:,}' for key, value in sorted(table.items())) or 'none'}")
+    return {
+        "no wrong byte": counts["right"] > 0 and not counts["wrong"],
+        "no failure without a cause": not counts["failed"],
+        "every kind of stream was switched": all(theatre.switches[kind] for kind in kinds),
+        "measuring went on to the end": last.measured > readings[len(readings) * 2 // 3].measured,
+        "reloads, new workers, counters and the access log are right": not counts["operations"],
+        "no internal error": "Traceback" not in log
+        and not {"internal_error", "controller_error"} & {*fallbacks},
+        "the playing folder grows only with titles": last.playing_files
+        <= FILES_A_TITLE * len(theatre.watched),
+        "every connection closed": is_quiet,
+        "it stopped cleanly": has_stopped,
+        **flatness(readings),
+    }
+
+
+def main():
+    options = parse_options()
+    options.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="soak-") as folder:
+        bounded = asyncio.wait_for(soak(options, Path(folder)), 60 * options.minutes + OVERTIME_S)
+        checks = asyncio.run(bounded)
+    print("", *(f"{name}: {'yes' if holds else 'NO'}" for name, holds in checks.items()), sep="\n")
+    sys.exit(not all(checks.values()))
 
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {servers.CLIENT_CORE})
-    sys.exit(not asyncio.run(soak(int(sys.argv[1]) if sys.argv[1:] else 1_000)))
+    main()
