@@ -1,10 +1,12 @@
 """nginx and the proxy as subprocesses on loopback, one core each, and what they use."""
 
 import contextlib
+import functools
 import os
 import re
 import shutil
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -25,9 +27,12 @@ http {{
   client_body_temp_path {folder}/t; proxy_temp_path {folder}/t; fastcgi_temp_path {folder}/t;
   uwsgi_temp_path {folder}/t; scgi_temp_path {folder}/t;
   {http}
-  server {{ listen 127.0.0.1:{port} backlog=4096; {server} }}
+  server {{ listen 127.0.0.1:{port} {ssl} backlog=4096; {server} }}
 }}
 """
+# With its default of 8 buffers of 4 KB, nginx is several times slower on large bodies.
+_PASSING_BUFFERS = "proxy_buffers 16 128k; proxy_buffer_size 128k; proxy_busy_buffers_size 1m;"
+_TLS = "ssl_protocols TLSv1.3; ssl_buffer_size 64k; output_buffers 2 64k;"  # faster than 16k or 256k
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,15 @@ class Server:
     port: int
     pid: int
     admin_port: int = 0
+    tls: bool = False
 
     @property
     def url(self):
-        return f"http://127.0.0.1:{self.port}"
+        return f"{'https' if self.tls else 'http'}://127.0.0.1:{self.port}"
+
+    def cipher(self):
+        with _any_certificate().wrap_socket(socket.create_connection(("127.0.0.1", self.port))) as secured:
+            return secured.cipher()
 
     def cpu_s(self):
         tasks = Path(f"/proc/{self.pid}/task").glob("*/schedstat")
@@ -54,8 +64,24 @@ class Server:
         return fetch(f"http://127.0.0.1:{self.admin_port}/metrics")
 
 
+@functools.cache
+def _any_certificate():
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    return context
+
+
+def certificate(folder):
+    """A file with a new key and its self-signed certificate."""
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=bench -keyout -"
+    made = subprocess.run([program("openssl"), *request.split()], check=True, capture_output=True)
+    (folder / "bench.pem").write_bytes(made.stdout)
+    return folder / "bench.pem"
+
+
 def fetch(url):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as response:
+    handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=_any_certificate())
+    with urllib.request.build_opener(*handlers).open(url, timeout=30) as response:
         return response.read().decode()
 
 
@@ -91,15 +117,17 @@ def started(command, core, port, **arguments):
 
 
 @contextlib.contextmanager
-def _nginx(folder, core, server, http=""):
+def _nginx(folder, core, server, http="", tls=False):
     port = free_port()
     folder = folder / f"nginx-{port}"
     folder.mkdir()
     user = "user root;" if os.geteuid() == 0 else ""
     config = folder / "nginx.conf"
-    config.write_text(user + _NGINX.format(folder=folder, port=port, server=server, http=http))
+    config.write_text(
+        user + _NGINX.format(folder=folder, port=port, server=server, http=http, ssl="ssl" * tls)
+    )
     with started([program("nginx"), "-e", "stderr", "-c", config], core, port) as pid:
-        yield Server(port, pid)
+        yield Server(port, pid, tls=tls)
 
 
 def origin(folder):
@@ -113,24 +141,26 @@ def origin(folder):
     )
 
 
-def nginx_proxy(folder, upstream):
+def nginx_proxy(folder, upstream, certificate=None):
     """proxy_cache, and plain proxy_pass under /uncached/, both over kept-alive connections."""
     passing = 'proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";'
-    # With its default of 8 buffers of 4 KB, nginx is several times slower on large bodies.
-    buffers = "proxy_buffers 16 128k; proxy_buffer_size 128k; proxy_busy_buffers_size 1m;"
+    tls = f"ssl_certificate {certificate}; ssl_certificate_key {certificate}; {_TLS}" if certificate else ""
     return _nginx(
         folder,
         SERVER_CORE,
+        f"{tls} open_file_cache max=1000;"
         f"location / {{ {passing} proxy_cache kept; proxy_cache_key $uri; }} "
-        f"location /uncached/ {{ {passing} {buffers} }}",
-        f"proxy_cache_path {folder}/cache-{free_port()} keys_zone=kept:8m;"
+        f"location /uncached/ {{ {passing} {_PASSING_BUFFERS} }}",
+        f"proxy_cache_path {folder}/cache-{free_port()} keys_zone=kept:8m use_temp_path=off;"
         f"upstream origin {{ server 127.0.0.1:{upstream.port}; "
         "keepalive 64; keepalive_requests 1000000000; }",
+        tls=bool(certificate),
     )
 
 
 @contextlib.contextmanager
-def steadycast(upstream, *settings, **arguments):
+def steadycast(upstream, *settings, certificate=None, **arguments):
+    settings += (f"tls.certificate={certificate}",) if certificate else ()
     port, admin_port = free_port(), free_port()
     command = [
         sys.executable,
@@ -145,7 +175,7 @@ def steadycast(upstream, *settings, **arguments):
     command += ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin_port}"]
     command += [word for setting in ("measure.store_mb=0", *settings) for word in ("--set", setting)]
     with started(command, SERVER_CORE, admin_port, **arguments) as pid:
-        yield Server(port, pid, admin_port)
+        yield Server(port, pid, admin_port, bool(certificate))
 
 
 def write_title(folder, name, files):
@@ -156,5 +186,5 @@ def write_title(folder, name, files):
 
 def segment_path(mpd):
     """A new viewer's path to its segments, with `{}` for the number."""
-    base = re.search(r"<BaseURL>http://[^/]*([^<]*/s[0-9a-f]{32}/[^<]*)<", mpd)[1]
+    base = re.search(r"<BaseURL>https?://[^/]*([^<]*/s[0-9a-f]{32}/[^<]*)<", mpd)[1]
     return base + "seg-" + re.findall(r'<Representation [^>]*?\bid="(\w+)"', mpd)[-1] + "-{}.m4s"
