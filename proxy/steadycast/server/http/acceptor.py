@@ -6,27 +6,32 @@ import logging
 import os
 import socket
 import ssl
+import sys
 from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from steadycast.server.http.connection import Listener
+from steadycast.server.http.connection import Connection, Listener
 from steadycast.server.http.delivery import Meters
+from steadycast.server.http.tls_transport import TlsTransport, handshake
 
 _BACKLOG = 4096  # when a popular stream starts, everyone connects at once
+_HANDSHAKE_S = 60.0
 _RETRY_S = 0.5  # after running out of descriptors or memory
 _log = logging.getLogger("steadycast")
 
 
 def bind(host: str, port: int) -> list[socket.socket]:
-    """Listening sockets on one port, for each of the host's addresses. Raises OSError."""
+    """Listening sockets on one port, for each address of the host; `::` is IPv4 too. Raises OSError."""
     found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
     bound: list[socket.socket] = []
     with contextlib.ExitStack() as stack:
         for family, _, _, _, address in dict.fromkeys(found):
             if family == socket.AF_INET6 and len(found) > 1 and not _can_bind(address[0]):
                 continue  # `localhost` names ::1 even where IPv6 is off
-            one = socket.create_server((address[0], port, *address[2:]), family=family, backlog=_BACKLOG)
+            both = address[0] == "::" and socket.has_dualstack_ipv6()
+            place = (address[0], port, *address[2:])
+            one = socket.create_server(place, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
             bound.append(stack.enter_context(one))
             one.setblocking(False)
             port = one.getsockname()[1]
@@ -83,6 +88,15 @@ class Acceptor:
         """Serves a connection of which nothing has been read, TLS handshake included, and closes it."""
         self._run(self._open(accepted))
 
+    def resume(self, handed: socket.socket, request: bytes, link: socket.socket | None = None) -> None:
+        """Serves a connection without TLS, as if `request` had just been read from it, and closes it.
+
+        With `link`, which is the player's socket and is closed too, `handed` leads to whoever does its TLS.
+        """
+        connection = self._listener()
+        connection.link, connection.already_read = link, request
+        self._run(self._resume(handed, connection))
+
     async def close(self, drain_s: float) -> None:
         """Stops accepting, and gives open responses `drain_s` to finish."""
         for task in self._tasks:
@@ -101,7 +115,21 @@ class Acceptor:
         task.add_done_callback(self._tasks.discard)
 
     async def _open(self, accepted: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
         try:
-            await asyncio.get_running_loop().connect_accepted_socket(self._listener, accepted, ssl=self.tls)
+            if self.tls is None or sys.platform == "win32":  # whose event loop cannot watch a socket
+                await loop.connect_accepted_socket(self._listener, accepted, ssl=self.tls)
+            else:
+                async with asyncio.timeout(_HANDSHAKE_S):
+                    accepted = await handshake(accepted, self.tls)
+                TlsTransport(accepted, self._listener())
         except OSError:  # a failed handshake is the player's affair
             accepted.close()
+
+    async def _resume(self, handed: socket.socket, connection: Connection) -> None:
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, handed)
+        except OSError:
+            handed.close()
+            if connection.link is not None:
+                connection.link.close()

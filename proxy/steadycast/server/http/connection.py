@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import socket
+import sys
 import time
 from collections.abc import Awaitable, Callable
 from typing import cast
@@ -11,6 +13,7 @@ from aiohttp.http import HttpProcessingError
 
 from steadycast.server.http.delivery import Meter, Meters
 from steadycast.server.http.repeats import Repeats
+from steadycast.server.http.tls_transport import TlsTransport
 
 _KEEP_ALIVE_S = 75  # a player with a full buffer is silent for a segment's duration; a paused one reconnects
 _LONGEST_LINE_BYTES = 16384  # a ticket and a signed URL, both long
@@ -28,26 +31,53 @@ class Connection(web.RequestHandler):
     address: str
     secure: bool
     holds_references: bool  # whether the transport queues buffers as they are, and does not copy them
+    bare: socket.socket | None = None  # its socket, if the kernel can send a file's pages to it as they are
+    link: socket.socket | None = None  # the player's socket, if another process speaks TLS on it and relays
+    already_read = b""  # by the process that had the connection before
+    _between_requests = True  # whether the last that was read was the end of a head
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         transport = cast(asyncio.Transport, transport)
         # Writing pauses as soon as anything is left over, so each handler holds on to its own bytes.
         transport.set_write_buffer_limits(high=1, low=0)
-        peer = transport.get_extra_info("peername")
-        self.address = peer[0].removeprefix("::ffff:") if peer else ""
-        self.secure = transport.get_extra_info("sslcontext") is not None
-        self.holds_references = not self.secure and type(transport).__module__.startswith("uvloop")
+        encrypts = transport.get_extra_info("sslcontext") is not None
+        self.address, self.secure = "", encrypts or self.link is not None
+        native = type(transport).__module__.startswith("uvloop")
+        self.holds_references = native or isinstance(transport, TlsTransport)
         super().connection_made(transport)
         try:
-            self.meter = Meter(self.meters, transport)
+            self.meter = Meter(self.meters, transport, self.link)
+            self.address = self.meter.socket.getpeername()[0].removeprefix("::ffff:")
+            self.bare = self.meter.socket if sys.platform == "linux" and not self.secure else None
         except (OSError, ValueError, AttributeError):  # the player has gone already
             transport.abort()
+        else:
+            if self.already_read:
+                self.data_received(self.already_read)
 
     def data_received(self, data: bytes) -> None:
         if self.repeats.take(data):
             self.meter.look(time.monotonic(), last=True)
         else:
+            if data:
+                self._between_requests = data.endswith(b"\r\n\r\n")
             super().data_received(data)
+
+    def detach(self) -> asyncio.Transport | None:
+        """Gives up the transport, paused and still open, and the link. The handler must then write nothing.
+
+        Call it for a request without a body. None, with no change, if more was read or is still to be sent.
+        """
+        transport = self.transport
+        if transport is None or transport.is_closing() or transport.get_write_buffer_size():
+            return None
+        if self._messages or not self._between_requests:
+            return None
+        transport.pause_reading()
+        transport.set_protocol(asyncio.Protocol())
+        self.transport = self._task_handler = self.link = None  # so none of them is closed or cancelled
+        self.connection_lost(None)
+        return transport
 
     def close(self) -> None:
         self.repeats.stop(for_good=True)
@@ -58,6 +88,8 @@ class Connection(web.RequestHandler):
         if hasattr(self, "meter"):
             self.meter.look(time.monotonic(), last=True)  # the socket is open until this returns
         super().connection_lost(exc)
+        if self.link is not None:
+            self.link.close()
 
 
 class Listener(web.Server):

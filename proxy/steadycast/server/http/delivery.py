@@ -42,7 +42,7 @@ class Sink(Protocol):
 
 
 class _Borrowed(socket.socket):
-    """A transport's socket, for options only. uvloop's stand-in would duplicate it for every call."""
+    """A transport's socket, which that closes. uvloop's stand-in would duplicate it for every call."""
 
     def __del__(self) -> None:
         self.detach()
@@ -73,16 +73,19 @@ class Meters:
 class Meter:
     """One connection's. Call `start` before a measured response, `written` after it, and `skip` otherwise."""
 
-    def __init__(self, meters: Meters, transport: asyncio.Transport) -> None:
+    def __init__(
+        self, meters: Meters, transport: asyncio.Transport, link: socket.socket | None = None
+    ) -> None:
+        """`link` is the player's socket, if the transport is not on it."""
         self._meters = meters
-        self._socket = _Borrowed(fileno=transport.get_extra_info("socket").fileno())
+        self.socket = link or _Borrowed(fileno=transport.get_extra_info("socket").fileno())
         self._kernel = self._can_count = meters.method == "kernel" and self._has_counters()
         self.reported = meters.method == "reported"
         self._timed = self._slow_reader = False
         self._buffer_bytes = 0
         if not self._kernel and not self.reported:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PORTABLE_BUFFER_BYTES)
-            self._buffer_bytes = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PORTABLE_BUFFER_BYTES)
+            self._buffer_bytes = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
         self.transfer: Transfer | None = None
         self.due_s = 0.0
         self.blocked_s = 0.0  # time that writes have waited, since `start`
@@ -99,7 +102,7 @@ class Meter:
             return False
 
     def _counters(self) -> tuple[int, ...]:
-        return _TCP_INFO.unpack(self._socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO_OPTION, _TCP_INFO.size))
+        return _TCP_INFO.unpack(self.socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO_OPTION, _TCP_INFO.size))
 
     def skip(self) -> None:
         self._base = None
@@ -131,7 +134,7 @@ class Meter:
         """
         if self.transfer is None or self._base is None:
             return
-        info = self._socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO_OPTION, _ROUND_TRIP_INFO.size)
+        info = self.socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO_OPTION, _ROUND_TRIP_INFO.size)
         rtt_us, unsent, least_us, busy_us = _ROUND_TRIP_INFO.unpack(info)
         since_us, self._wrote_us = busy_us - self._wrote_us, busy_us
         if not unsent:
@@ -208,4 +211,4 @@ class Meter:
     def reset_on_close(self) -> None:
         """Makes closing the connection look like a failure, and not like the end of a body."""
         with contextlib.suppress(OSError):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

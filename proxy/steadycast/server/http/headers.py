@@ -44,7 +44,12 @@ _NOT_FORWARDED = _HOP_BY_HOP | frozenset(
         "cmcd-session",
     ]
 )
-_FORWARDING = ("forwarded", "x-forwarded-", "x-real-ip")
+# How the names begin by which one proxy tells the next who is asking. A player's own are not passed on.
+_FORWARDING = (
+    "forwarded", "x-forwarded-", "x-real-ip", "true-client-ip", "x-client-ip", "client-ip", "x-scheme",
+    "x-cluster-client-ip", "cf-connecting-ip", "fastly-client-ip", "x-azure-clientip", "x-azure-socketip",
+    "x-envoy-external-address", "x-original-forwarded-for", "cloudfront-forwarded-proto",
+)  # fmt: skip
 _NOT_RETURNED = _HOP_BY_HOP | frozenset(("content-length", "date", "age", "alt-svc", "location"))
 # These describe the origin's bytes, and so not a body that the proxy has rewritten.
 OF_THE_BODY = [

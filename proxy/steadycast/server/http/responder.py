@@ -5,6 +5,9 @@ buffers, which would copy a segment for every viewer, and builds headers afresh 
 """
 
 import asyncio
+import contextlib
+import os
+import socket
 import time
 from collections.abc import Iterator, Sequence
 from email.utils import formatdate
@@ -18,10 +21,13 @@ from steadycast.formats.cmcd import split_query
 from steadycast.formats.mp4.boxes import Buffer
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.headers import Asker
+from steadycast.server.http.pages import Slab
 from steadycast.server.telemetry.tally import Tally
 
 # What one write hands to a transport that copies, and so all that a slow player can make it hold.
 _COPY_BYTES = 2**17
+_WAKING_BYTES = 2**14
+_MSG_MORE: int = getattr(socket, "MSG_MORE", 0)
 _PACED_BURST_S = 0.2  # shorter bursts would say little of the link's own rate
 _LEAST_BURST_BYTES = 2**14
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
@@ -167,6 +173,33 @@ class Responder:
             for batch in _batches(parts, _COPY_BYTES):
                 if self._push(batch):
                     await self._drain()
+
+    async def write_from(self, slab: Slab, start: int, parts: Sequence[Buffer], size_bytes: int) -> None:
+        """As `write`, for a whole unpaced body that has a copy in `slab`, on a connection that is `bare`."""
+        await asyncio.sleep(0)
+        transport, bare = self.connection.transport, self.connection.bare
+        if transport is None or bare is None or transport.is_closing():
+            raise ConnectionResetError
+        self.sent_bytes += size_bytes
+        self._tally.sent_bytes += size_bytes
+        head, at = self._head.pop(), 0
+        if not transport.get_write_buffer_size():
+            try:
+                head = head[bare.send(head, _MSG_MORE | socket.MSG_DONTWAIT) :]
+                if not head:
+                    at = os.sendfile(bare.fileno(), slab.descriptor, start, size_bytes)
+            except OSError:  # the transport waits for room, or finds what is wrong
+                pass
+        while at < size_bytes:
+            # Only the transport can wait for room, so it is given a little to wait with.
+            transport.writelines([head, *cut(parts, at, at + _WAKING_BYTES - 1)])
+            head, at = b"", at + _WAKING_BYTES
+            await self._drain()
+            if transport.is_closing():
+                raise ConnectionResetError
+            if at < size_bytes and not transport.get_write_buffer_size():
+                with contextlib.suppress(OSError):
+                    at += os.sendfile(bare.fileno(), slab.descriptor, start + at, size_bytes - at)
 
     async def end(self) -> None:
         if (self._chunked or self._head) and self._push([b"0\r\n\r\n"] if self._chunked else []):

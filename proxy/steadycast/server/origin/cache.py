@@ -6,6 +6,7 @@ from weakref import WeakValueDictionary
 
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.http.headers import Asker
+from steadycast.server.http.pages import Pages
 from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.settings import CacheSettings
 
@@ -28,6 +29,7 @@ class Cache:
         self._slots: OrderedDict[Key, list[SharedResponse]] = OrderedDict()
         self._keys: dict[str, set[Key]] = {}  # by file
         self._leases: WeakValueDictionary[str, Lease] = WeakValueDictionary()  # by file
+        self.pages = Pages(self)
         self.resize(settings)
 
     def resize(self, settings: CacheSettings) -> None:

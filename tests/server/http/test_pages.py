@@ -1,0 +1,78 @@
+import asyncio
+import os
+import random
+import socket
+import sys
+
+import pytest
+
+from benchmarks.noise_title import make_files, switched
+from steadycast.server.http.pages import Pages, Popular
+from steadycast.server.origin.cache import Cache
+from steadycast.server.settings import CacheSettings
+from tests.server.rig import rigged, until
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux sends from pages")
+FILES = make_files((300_000, 300_001), 2, table=False)
+
+
+def made_popular(pages: Pages, seed, now_s=0.0, size_bytes=1_500_000):
+    data = random.Random(seed).randbytes(size_bytes)
+    body = Popular([data[:7], memoryview(data)[7:]])
+    for _ in range(8):
+        assert body.slab is None
+        pages.note(body, size_bytes, now_s)
+    return body
+
+
+def is_copied(body):
+    data = b"".join(body.parts)
+    return body.slab is not None and os.pread(body.slab.descriptor, len(data), body.start) == data
+
+
+def test_copies_count_as_cache_take_a_quarter_at_most_and_go_with_their_bodies():
+    cache, descriptors = Cache(CacheSettings(size_mb=100)), len(os.listdir("/proc/self/fd"))
+    bodies = [made_popular(cache.pages, seed) for seed in range(20)]
+    copied = list(map(is_copied, bodies))
+    assert copied == sorted(copied, reverse=True)
+    assert 20e6 < 1_500_000 * sum(copied) <= cache.used_bytes <= 25e6
+    bodies.append(made_popular(cache.pages, 20, now_s=60.0))
+    assert (bodies[0].slab, is_copied(bodies[-1]), cache.used_bytes <= 25e6) == (None, True, True)
+    bodies.clear()
+    assert (cache.used_bytes, len(os.listdir("/proc/self/fd"))) == (0, descriptors)
+
+
+def test_what_the_kernel_has_yet_to_send_outlives_its_slab():
+    cache = Cache(CacheSettings())
+    body = made_popular(cache.pages, 0, size_bytes=70_000)
+    expected = b"".join(body.parts)
+    sending, receiving = socket.socketpair()
+    with sending, receiving:
+        assert os.sendfile(sending.fileno(), body.slab.descriptor, body.start, 70_000) == 70_000
+        del body
+        assert cache.used_bytes == 0
+        assert all(is_copied(made_popular(cache.pages, seed)) for seed in (1, 2))
+        assert receiving.recv(70_000, socket.MSG_WAITALL) == expected
+
+
+@pytest.mark.parametrize("method", ["kernel", "portable"])  # whose small send buffer fills many times
+async def test_a_popular_segment_is_sent_from_pages_byte_for_byte(method, monkeypatch):
+    sendfile, sent = os.sendfile, []
+    monkeypatch.setattr(os, "sendfile", lambda *arguments: sent.append(n := sendfile(*arguments)) or n)
+    async with rigged(steer={"link_estimate": method}) as rig:
+        rig.origin.files = FILES
+        rig.force(lambda: 1)
+        url, expected = await rig.join(), {number: switched(FILES, 1, number) for number in (1, 2)}
+        for number in (1, 2) * 10:
+            assert (await rig.get(url(number))).body == expected[number]
+        assert sum(sent) > 2 * 300_000
+        assert (await rig.get(url(2), {"Range": "bytes=5-"})).body == expected[2][5:]
+        assert (await rig.get(url(2), method="HEAD")).body == b""
+
+        reader, writer = await asyncio.open_connection(*rig.server.listen)
+        writer.write(f"GET {rig.url(url(1)).raw_path} HTTP/1.1\r\nHost: a\r\n\r\n".encode() * 20)
+        await reader.readuntil(b"\r\n\r\n")
+        rig.proxy.upstream.cache.invalidate_under([rig.origin.url])
+        assert await reader.readexactly(len(expected[1])) == expected[1]
+        writer.transport.abort()
+        await until(lambda: not rig.server.meters.open)
