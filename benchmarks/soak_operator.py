@@ -24,7 +24,9 @@ import os, tempfile, threading, time
 def leak(kept=[]):
     while True:
         time.sleep(1)
-        kept.append((os.urandom(2_000_000), file := tempfile.mkstemp()[0], os.write(file, bytes(100_000))))
+        kept.append(os.urandom(4_000_000))
+        for _ in range(3):
+            os.write(tempfile.mkstemp()[0], bytes(50_000))
 threading.Thread(target=leak, daemon=True).start()
 """
 
