@@ -47,7 +47,8 @@ class Access(NamedTuple):
 def path_without_tokens(target: str, signatures: Signatures) -> str:
     if target.startswith(PREFIX) and target.partition("?")[0].count("/") < 5:
         return PREFIX  # cut short, so that the ticket might be taken for the path
-    return _OPAQUE.sub("-", _SIGNED_FIELD.sub(r"\1\2-", loggable(target, signatures)))
+    path = loggable(target, signatures)[: _MOST_BYTES["path"]]
+    return _OPAQUE.sub("-", _SIGNED_FIELD.sub(r"\1\2-", path))
 
 
 def site_of(referer: str) -> str:
