@@ -12,6 +12,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
 from steadycast.cli.main import COMMANDS
+from steadycast.server.process.changes import RELOADED
 from steadycast.server.process.config import fields
 
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
@@ -26,10 +27,11 @@ def settings() -> str:
     sections = []
     for table, members in itertools.groupby(fields(), lambda one: one[0].rpartition(".")[0]):
         rows = [
-            (f"`{key}`", _default(field), _range(field), _text(field.description)) for key, field in members
+            (f"`{key}`", _default(field), _range(field), "yes" * (key in RELOADED), _text(field.description))
+            for key, field in members
         ]
         heading = f"## `[{table}]`" if table else "## General"
-        sections += [heading, _table(("Setting", "Default", "Values", "Meaning"), rows)]
+        sections += [heading, _table(("Setting", "Default", "Values", "Reloads", "Meaning"), rows)]
     return "\n\n".join(sections)
 
 

@@ -20,6 +20,12 @@ from steadycast.server.viewers.audience import weaker
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
 _FORMS = 16  # of one version of an MPD; caps are free text, so there could be any number
+# Stand-ins for what differs between viewers, which no origin can guess and put in a manifest.
+_ROOT, _TICKET, _QUERY = (
+    f"http://{secrets.token_hex(12)}.invalid",
+    secrets.token_hex(12),
+    secrets.token_hex(12),
+)
 _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
 
 
@@ -51,10 +57,6 @@ class ViewerManifests:
         self._origins = origins
         self._signatures = signatures
         self._tally = tally
-        # Stand-ins for what differs between viewers, which no origin can guess and put in an MPD.
-        self._root = f"http://{secrets.token_hex(12)}.invalid"
-        self._ticket = secrets.token_hex(12)
-        self._query = secrets.token_hex(12)
 
     def plan(
         self,
@@ -97,6 +99,8 @@ class ViewerManifests:
             ticket.offer,
             ticket.caps,
             bool(query),
+            self._settings.asks_for_cmcd,
+            self._settings.fallback_url,
             *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
         if key not in document.rewritten:
@@ -107,7 +111,7 @@ class ViewerManifests:
             document.rewritten[key] = asyncio.ensure_future(work)
         if (form := await asyncio.shield(document.rewritten[key])) is None:
             return None
-        for stand_in, value in ((self._root, root), (self._ticket, text), (self._query, sendable(query))):
+        for stand_in, value in ((_ROOT, root), (_TICKET, text), (_QUERY, sendable(query))):
             form = form.replace(stand_in.encode(), document.format.escape(value))
         return form
 
@@ -118,25 +122,25 @@ class ViewerManifests:
         steered = {}
         for set_key, role, behind in plan.roles:
             rungs = tuple(plan.ladders[set_key].rungs[at] for at in behind)
-            folder = f"{self._root}{PREFIX}{self._ticket}/{role}/" if role[0] == Role.FILES else ""
+            folder = f"{_ROOT}{PREFIX}{_TICKET}/{role}/" if role[0] == Role.FILES else ""
             subfolders = tuple(map(str, behind))
             steered[set_key] = SteeredSet(self._route(role), rungs, folder, subfolders, ticket.offer)
         own = Place(place.origin, without_query(place.target))
         layout = Layout(
-            own_url=self._root + path_to(NO_TICKET, Role.PLAIN, own),
+            own_url=_ROOT + path_to(NO_TICKET, Role.PLAIN, own),
             route=self._route(Role.PLAIN, plan.steers),
             refresh=self._route(Role.MANIFEST) if manifest.live and plan.steers else None,
-            query=f"?{self._query}" if has_query else "",
+            query=f"?{_QUERY}" if has_query else "",
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
-            fallback=(self._root, fallback_url) if fallback_url else None,
+            fallback=(_ROOT, fallback_url) if fallback_url else None,
         )
         return manifest, steered, layout
 
     def _route(self, role: str, with_ticket: bool = True) -> Route:
         def route(url: str) -> str | None:
             place = self._origins.place(url)
-            return place and self._root + path_to(self._ticket if with_ticket else NO_TICKET, role, place)
+            return place and _ROOT + path_to(_TICKET if with_ticket else NO_TICKET, role, place)
 
         return route
 

@@ -74,7 +74,9 @@ class Documents:
         if due := [ladder for ladder in ladders if now_s - ladder.shelved_s > _SHELVE_EVERY_S]:
             for ladder in due:
                 ladder.shelved_s = now_s
-            name = hashlib.sha256(document.data).hexdigest()
+            # A live manifest's next version takes the place of this one.
+            keys = "".join(entry.key for entry in document.entries).encode()
+            name = hashlib.sha256(keys if document.manifest.live else document.data).hexdigest()
             note = f"{name} {sendable(document.manifest.url)}".encode()
             await self._shelf.put(
                 {f"manifest {name}": document.data} | {f"ladder {one.key}": note for one in due}

@@ -51,8 +51,9 @@ class Title:
         )
         self.segment_count = None if live else top.count
         # The same for one title under a DASH and an HLS manifest. Live indices differ between the two.
-        firsts = filter(None, (segments_of(rung).locator(0) for rung in one.representations))
-        files = [(signatures.unsigned(first.url), first.byte_range) for first in firsts]
+        places = (0, (top.count or 0) // 2, (top.count or 1) - 1)
+        samples = (segments_of(rung).locator(place) for rung in one.representations for place in places)
+        files = [(signatures.unsigned(url), byte_range) for url, byte_range in filter(None, samples)]
         self.files = f"{self.key} {self.media_url}" if live else repr(files)
         self._first = 0  # the index of the top rung's first listed segment
         if live:
