@@ -51,6 +51,11 @@ class FakeMedia:
     sizes: dict = field(default_factory=dict)  # by (segment, rung)
     bodies: dict = field(default_factory=dict)
     fetched: list = field(default_factory=list)
+    twin_of: str = ""
+
+    @property
+    def files(self):
+        return self.twin_of or f"{self.key} {self.media_url}"
 
     def duration_s(self, segment):
         return self.segment_s

@@ -7,6 +7,8 @@
     curves = await catalog.open(media, table_bytes_or_none)
     curves.served(time.monotonic(), segment, rung, size_bytes)  # for each segment served
     catalog.close_title(curves)
+
+Each of a server's processes has its own, which `join` and `hear` make one in effect.
 """
 
 import asyncio
@@ -14,19 +16,20 @@ import logging
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
-from typing import TypeVar
+from pathlib import Path
 
 from steadycast.errors import SteadycastError
+from steadycast.quality.background.backlog import Backlog, Progress
 from steadycast.quality.background.budget import Cost
+from steadycast.quality.background.disk import Disk
 from steadycast.quality.background.measure_settings import MeasureSettings
+from steadycast.quality.background.peers import News, Peers
 from steadycast.quality.background.scheduler import IDLE_POLL_S, Job, Scheduler
+from steadycast.quality.background.stats import CatalogStats
 from steadycast.quality.curves.knowledge import TitleCurves
-from steadycast.quality.curves.media import Media
+from steadycast.quality.curves.media import Media, files_digest
 from steadycast.quality.curves.observation import Observation
-from steadycast.quality.curves.store import Store, StoreError
 from steadycast.quality.curves.table import TableError, parse_table, table_url
 from steadycast.quality.measure.confinement import Cause, Limits, MeasureError
 from steadycast.quality.measure.ffmpeg import NoFfmpegError, find_ffmpeg
@@ -39,32 +42,23 @@ _CURVES_A_STEP = 4
 _GIVE_UP_AFTER = 3  # failures of ffmpeg in a row
 _RESTORED_AT_ONCE = 512  # measurements; the rest are read from the store as viewers near them
 
-_Result = TypeVar("_Result")
-
-
-@dataclass(slots=True)
-class CatalogStats:
-    """Totals since the start, but for `store_bytes`."""
-
-    segments_measured: int = 0
-    failures: dict[str, int] = field(default_factory=lambda: {cause.value: 0 for cause in Cause})
-    cpu_s: float = 0.0
-    fetched_bytes: int = 0
-    tables_refused: int = 0
-    content_changes: int = 0
-    store_errors: int = 0
-    store_bytes: int = 0
-
 
 @dataclass(slots=True)
 class _Title:
     media: Media
+    files: str  # the digest that it shares with its twins
     ffmpeg_failures: int = 0  # in a row
+    fault: str = ""  # the latest
+    backlog: Backlog | None = None
     logged: set[str] = field(default_factory=set)
 
     @property
     def storable(self) -> bool:
         return not self.media.private and self.media.segment_count is not None
+
+    @property
+    def given_up(self) -> bool:
+        return self.ffmpeg_failures >= _GIVE_UP_AFTER
 
     def log_once(self, topic: str, level: int, message: str) -> None:
         if topic not in self.logged:
@@ -80,31 +74,42 @@ class Catalog:
         self._clock = clock
         self._scheduler = Scheduler(settings)
         self._titles: dict[TitleCurves, _Title] = {}
-        self._store = Store(settings.store_folder, settings.store_mb * 1e6) if settings.store_mb else None
+        self._twins: dict[str, list[TitleCurves]] = {}
+        self._disk = Disk(settings, self.stats)
+        self._peers = Peers()
+        self._places = min(self._scheduler.budget.workers, os.cpu_count() or 1)  # for jobs at once
+        self._unable = "" if settings.enabled else "measure.enabled is false"
         self._deciding = asyncio.Lock()
         self._moved: asyncio.Queue[TitleCurves] = asyncio.Queue()
-        # One thread, so that a title is forgotten before its new measurements are saved.
-        self._disk = ThreadPoolExecutor(1, "steadycast-store")
+
+    def join(self, folder: Path, send: Callable[[bytes], None]) -> None:
+        """Shares the work with the processes that have the same `folder`. They `hear` what is sent."""
+        self._peers.join(folder, send)
+
+    def hear(self, message: bytes) -> None:
+        news = News.decode(message)
+        self._scheduler.finished_elsewhere(self._clock(), news.cost, warming=news.warming)
+        if news.observation is not None:
+            self._observe(news.files, news.segment, news.observation)
 
     async def open(self, media: Media, table: bytes | None = None) -> TitleCurves:
         """Curves from `table`, which was found beside the MPD, else from the store, else from the prior."""
-        title = _Title(media)
+        title = _Title(media, files_digest(media))
         curves = TitleCurves(media, lambda cause: self._content_changed(title, cause))
         if table is not None:
             await self._offer_table(curves, media, table, table_url(media.mpd_url).partition("?")[0])
         if curves.table is None and title.storable:
-            stored = await self._on_disk(lambda store: store.load_table(media.mpd_url))
+            stored = await self._disk.do(lambda store: store.load_table(media.mpd_url))
             if stored is not None:
                 await self._offer_table(curves, media, stored, f"the stored table of {media.key}")
         if title.storable and not curves.complete:
-            curves.restore(await self._on_disk(lambda store: store.load(media, _RESTORED_AT_ONCE)) or ())
+            curves.restore(await self._disk.do(lambda store: store.load(media, _RESTORED_AT_ONCE)) or ())
         self._titles[curves] = title
+        self._twins.setdefault(title.files, []).append(curves)
         if media.encrypted or media.private:
             if self.settings.enabled and curves.table is None:
-                why = "is encrypted" if media.encrypted else "needs a viewer's credentials"
-                title.log_once(
-                    "skip", logging.INFO, f"the video {why}, so curves come from sizes and the prior"
-                )
+                message = f"{_never_measured(media)}, so curves come from sizes and the prior"
+                title.log_once("skip", logging.INFO, message)
         elif len(media.rungs) > 1:
             self._scheduler.add(curves)
         return curves
@@ -115,8 +120,36 @@ class Catalog:
             self._scheduler.add(curves)
 
     def close_title(self, curves: TitleCurves) -> None:
-        self._titles.pop(curves, None)
+        if title := self._titles.pop(curves, None):
+            self._twins[title.files].remove(curves)
+            if not self._twins[title.files]:
+                del self._twins[title.files]
         self._scheduler.remove(curves)
+
+    def warm(self, curves: TitleCurves) -> None:
+        """Has every segment measured, in the time that viewers' titles leave. It must be kept open."""
+        title = self._titles[curves]
+        if title.backlog is None or self.progress(curves).ended:
+            title.backlog, title.ffmpeg_failures = Backlog(curves), 0
+            if not self.progress(curves).ended:
+                self._scheduler.warm(curves, title.backlog)
+
+    def progress(self, curves: TitleCurves) -> Progress:
+        """Of a title that `warm` was called for."""
+        title, count = self._titles.get(curves), curves.layout.segment_count or 0
+        if title is None or title.backlog is None:
+            return Progress(count, 0, True, "its files changed meanwhile")
+        measured = title.backlog.measured
+        if title.media.segment_count is None:
+            return Progress(0, 0, True, "it is live, so it is measured only while it is watched")
+        if curves.complete or (curves.table and measured == count):
+            return Progress(count, count, True)
+        obstacle = _never_measured(title.media) or self._unable
+        if not obstacle and self._disk.fault:
+            obstacle = f"measurements cannot be stored: {self._disk.fault}"
+        if not obstacle and measured < count and (title.backlog.ended or title.given_up):
+            obstacle = title.fault or "measuring failed unexpectedly; see the log"
+        return Progress(count, measured, bool(obstacle) or measured == count, obstacle)
 
     async def run(self) -> None:
         """Measures until it is cancelled, and leaves no process behind."""
@@ -125,21 +158,21 @@ class Catalog:
                 await self._measure_forever()
             await asyncio.Event().wait()
         finally:
-            if self._store is not None:
-                await asyncio.wrap_future(self._disk.submit(self._store.close))
+            await self._disk.close()
 
     async def _measure_forever(self) -> None:
         try:
             ffmpeg = await asyncio.to_thread(find_ffmpeg, self.settings.ffmpeg, filters=["ssim"])
         except NoFfmpegError as error:
             _log.warning("curves come from sizes and the prior, because there is %s", error)
+            self._unable = f"there is {error}"
             return
         if not ffmpeg.has_vmaf:
             _log.warning("%s has no libvmaf, so VMAF is estimated from SSIM, less accurately", ffmpeg.path)
         limits = Limits(self.settings.timeout_s, self.settings.memory_mb, self.settings.low_priority)
         async with asyncio.TaskGroup() as workers:
             workers.create_task(self._refresh_forever())
-            for _ in range(min(self._scheduler.budget.workers, os.cpu_count() or 1)):
+            for _ in range(self._places):
                 workers.create_task(self._work(Measurer(ffmpeg, limits)))
 
     async def _work(self, measurer: Measurer) -> None:
@@ -148,7 +181,7 @@ class Catalog:
                 try:
                     job = await self._next_job()
                     if job is not None:
-                        await self._do(job, measurer)
+                        await self._take(job, measurer)
                         continue
                 except Exception:  # a fault here must neither end measuring nor reach a viewer
                     _log.exception("measuring failed unexpectedly")
@@ -174,14 +207,24 @@ class Catalog:
                 _log.exception("updating curves failed unexpectedly")
                 self.stats.failures[Cause.OTHER] += 1
 
-    def _observe(self, job: Job, observation: Observation) -> None:
-        job.title.observe(job.segment, observation, gradually=True)
-        self._moved.put_nowait(job.title)
+    def _observe(self, files: str, segment: int, observation: Observation) -> None:
+        for curves in self._twins.get(files, ()):
+            if not self._titles[curves].media.private:
+                curves.observe(segment, observation, gradually=True)
+                self._moved.put_nowait(curves)
 
-    async def _do(self, job: Job, measurer: Measurer) -> None:
-        title, cpu_before_s = self._titles[job.title], measurer.cpu_s
+    async def _take(self, job: Job, measurer: Measurer) -> None:
+        title = self._titles[job.title]
+        with self._peers.claim(title.files, job.segment) as ours:
+            if not ours:
+                self._scheduler.postpone(self._clock(), job)
+                return
+            async with self._peers.turn(self._places):
+                await self._do(job, title, measurer)
+
+    async def _do(self, job: Job, title: _Title, measurer: Measurer) -> None:
         fetched: dict[int, tuple[bytes, bytes]] = {}
-        fetch_s, failed = 0.0, True
+        cpu_before_s, fetch_s, failed, observation = measurer.cpu_s, 0.0, True, None
         try:
             if title.media.private or title.media.encrypted:  # the server can learn this after `open`
                 self._scheduler.remove(job.title)
@@ -203,18 +246,20 @@ class Catalog:
             self.stats.cpu_s += cost.cpu_s
             self.stats.fetched_bytes += size_bytes
             self._scheduler.finished(self._clock(), job, cost, failed=failed)
+            if fetched:
+                self._peers.tell(News(title.files, job.segment, observation, cost, job.warming))
 
     async def _adopt(self, job: Job, title: _Title) -> bool:
         """Takes the answer from the store, where another process or an earlier run may have put it."""
         stored = (
-            await self._on_disk(lambda store: store.get(title.media, job.segment)) if title.storable else None
+            await self._disk.do(lambda store: store.get(title.media, job.segment)) if title.storable else None
         )
         if stored is None or stored.effort <= job.title.effort(job.segment):
             return False
         if job.title.conflict(job.segment, stored.size_bytes):
-            self._on_disk_later(lambda store: store.forget(title.media))
+            self._disk.do_later(lambda store: store.forget(title.media))
             return False
-        self._observe(job, stored)
+        self._observe(title.files, job.segment, stored)
         return True
 
     async def _fetch(self, job: Job, media: Media, fetched: dict[int, tuple[bytes, bytes]]) -> None:
@@ -233,22 +278,24 @@ class Catalog:
 
     async def _accept(self, job: Job, title: _Title, observation: Observation) -> None:
         title.ffmpeg_failures = 0
-        self._observe(job, observation)
+        if job.title in self._titles:  # or else its files may have changed meanwhile
+            self._observe(title.files, job.segment, observation)
         self.stats.segments_measured += 1
         if title.storable:
-            await self._on_disk(lambda store: store.save(title.media, job.segment, observation))
+            await self._disk.do(lambda store: store.save(title.media, job.segment, observation))
 
     def _note_failure(self, job: Job, title: _Title, error: MeasureError) -> None:
         self.stats.failures[error.cause] += 1
+        title.fault = f"segment {job.segment} was not measured: {error}"
         _log.debug("%s: segment %d was not measured: %s", title.media.key, job.segment, error)
         if error.cause is Cause.FETCH:
-            title.log_once("fetch", logging.INFO, f"segment {job.segment} was not measured: {error}")
+            title.log_once("fetch", logging.INFO, title.fault)
             return
         # A timeout may only mean that the machine has no idle time just now, so that title is tried again.
         title.ffmpeg_failures += error.cause is not Cause.TIMEOUT
         if error.cause is Cause.TIMEOUT:
-            title.log_once("timeout", logging.WARNING, f"segment {job.segment} was not measured: {error}")
-        elif title.ffmpeg_failures >= _GIVE_UP_AFTER:
+            title.log_once("timeout", logging.WARNING, title.fault)
+        elif title.given_up:
             self._scheduler.remove(job.title)
             title.log_once("skip", logging.WARNING, f"{error}, so curves come from sizes and the prior")
 
@@ -268,25 +315,12 @@ class Catalog:
         message = f"the content has changed ({cause}), so its table and measurements are dropped"
         title.log_once("change", logging.WARNING, message)
         if title.storable:
-            self._on_disk_later(lambda store: store.forget(title.media))
+            self._disk.do_later(lambda store: store.forget(title.media))
 
-    async def _on_disk(self, work: Callable[[Store], _Result]) -> _Result | None:
-        """None if the store is off or broken: everything works without it."""
-        if self._store is None:
-            return None
-        return await asyncio.wrap_future(self._disk.submit(partial(self._guarded, self._store, work)))
 
-    def _on_disk_later(self, work: Callable[[Store], object]) -> None:
-        if self._store is not None:
-            self._disk.submit(partial(self._guarded, self._store, work))
-
-    def _guarded(self, store: Store, work: Callable[[Store], _Result]) -> _Result | None:
-        try:
-            return work(store)
-        except StoreError as error:
-            self.stats.store_errors += 1
-            if self.stats.store_errors == 1:
-                _log.warning("measurements are kept in memory only, because the store fails: %s", error)
-            return None
-        finally:
-            self.stats.store_bytes = store.size_bytes
+def _never_measured(media: Media) -> str:
+    if media.encrypted:
+        return "the video is encrypted"
+    if media.private:
+        return "the video needs a viewer's credentials"
+    return "the video has only one rung" if len(media.rungs) < 2 else ""

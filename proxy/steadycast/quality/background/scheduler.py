@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+from steadycast.quality.background.backlog import Backlog
 from steadycast.quality.background.budget import Budget, Cost
 from steadycast.quality.background.measure_settings import MeasureSettings
 from steadycast.quality.curves.knowledge import TitleCurves
@@ -25,6 +27,8 @@ _RUNG_MEMORY = 0.97  # for each request, in the tally of which rungs are in use
 _LONGEST_BACKOFF_S = 120.0
 _RETRY_SEGMENT_S = 600.0  # well over the backoff, so that one bad segment does not take every turn
 _KEPT_FAILURES = 1024
+_POSTPONED_S = 1.0  # about as long as another process takes over a segment
+_WARMING_YIELDS_S = 3.0  # after another process has measured for a viewer: it may have more to do
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +37,7 @@ class Job:
     segment: int
     effort: Effort
     rungs: tuple[int, ...]  # to fetch; the last is the top rung
+    warming: bool = False  # no viewer is waiting for it
 
 
 class _Candidate(NamedTuple):
@@ -53,6 +58,8 @@ class _Demand:
     stale_at_s: float = math.inf
     running: set[int] = field(default_factory=set)
     failed: dict[int, float] = field(default_factory=dict)  # segment: when to try again
+    postponed: dict[int, float] = field(default_factory=dict)  # the same, while it is measured elsewhere
+    backlog: Backlog | None = None
     failures_in_a_row: int = 0
     resting_until_s: float = -math.inf
     job_s: dict[Effort, float] = field(default_factory=dict)  # how long the last job of each kind took
@@ -74,6 +81,9 @@ class _Demand:
         self.viewers = sum(count for count, _ in self.places.values())
         self.candidates = None
 
+    def free(self, segment: int, now_s: float) -> bool:
+        return segment not in self.running and self.postponed.get(segment, now_s) <= now_s
+
     def best(self, title: TitleCurves, now_s: float) -> tuple[float, int, Effort] | None:
         if self.candidates is None:
             self.candidates = [one for one in self._rank(title) if title.effort(one.segment) < Effort.SAMPLE]
@@ -82,7 +92,11 @@ class _Demand:
             if best and worth <= best[0]:
                 break
             known = title.effort(segment)
-            if known >= Effort.SAMPLE or segment in self.running or self.failed.get(segment, now_s) > now_s:
+            if (
+                known >= Effort.SAMPLE
+                or not self.free(segment, now_s)
+                or self.failed.get(segment, now_s) > now_s
+            ):
                 continue
             effort = Effort.SAMPLE if known else next(e for e, least in _LEAD_FOR.items() if lead >= least)
             worth *= _UPGRADE_WORTH if known else 1.0
@@ -117,9 +131,15 @@ class Scheduler:
     def __init__(self, settings: MeasureSettings) -> None:
         self.budget = Budget(settings)
         self._demand: dict[TitleCurves, _Demand] = {}
+        self._warming_from_s = -math.inf
 
     def add(self, title: TitleCurves) -> None:
-        self._demand[title] = _Demand([0.0] * len(title.rungs))
+        self._demand.setdefault(title, _Demand([0.0] * len(title.rungs)))
+
+    def warm(self, title: TitleCurves, backlog: Backlog) -> None:
+        """Has the backlog worked off whenever no viewer needs anything."""
+        self.add(title)
+        self._demand[title].backlog = backlog
 
     def remove(self, title: TitleCurves) -> None:
         self._demand.pop(title, None)
@@ -151,10 +171,37 @@ class Scheduler:
                     break
         offers = [item for item in offers if item[1] in self._demand]
         if not offers:
+            if job := self._warming_job(now_s, alone=bool(watched)):
+                yield job
             return
         (_, segment, effort), title, demand = max(offers, key=lambda item: item[0][0])
         demand.running.add(segment)
         yield Job(title, segment, effort, _rungs_to_fetch(title, demand, effort))
+
+    def _warming_job(self, now_s: float, *, alone: bool) -> Job | None:
+        """With `alone`, one runs at a time: these are long, and a viewer may soon need a worker."""
+        warmed = [(title, one, one.backlog) for title, one in self._demand.items() if one.backlog]
+        if now_s < self._warming_from_s or (alone and any(demand.running for _, demand, _ in warmed)):
+            return None
+        for title, demand, backlog in warmed:
+            segment = backlog.next_segment(partial(demand.free, now_s=now_s))
+            if segment is not None and demand.resting_until_s <= now_s:
+                demand.running.add(segment)
+                return Job(title, segment, Effort.SAMPLE, tuple(range(len(title.rungs))), warming=True)
+        return None
+
+    def postpone(self, now_s: float, job: Job) -> None:
+        """In place of `finished`, for a segment that is being measured elsewhere."""
+        if demand := self._demand.get(job.title):
+            demand.running.discard(job.segment)
+            demand.postponed = {at: until_s for at, until_s in demand.postponed.items() if until_s > now_s}
+            demand.postponed[job.segment] = now_s + _POSTPONED_S
+
+    def finished_elsewhere(self, now_s: float, cost: Cost, *, warming: bool) -> None:
+        """Another process has spent from the same budget."""
+        self.budget.charge(now_s, cost)
+        if not warming:
+            self._warming_from_s = now_s + _WARMING_YIELDS_S
 
     def finished(self, now_s: float, job: Job, cost: Cost, *, failed: bool = False) -> None:
         self.budget.charge(now_s, cost)
@@ -162,6 +209,8 @@ class Scheduler:
         if demand is None:
             return
         demand.running.discard(job.segment)
+        if job.warming and demand.backlog:
+            demand.backlog.finished(job.segment, failed=failed)
         if not failed:
             demand.failures_in_a_row = 0
             demand.job_s[job.effort] = cost.cpu_s + cost.fetch_s

@@ -1,5 +1,6 @@
 """What measuring needs from whoever can reach a ladder's segments."""
 
+import hashlib
 from typing import Protocol
 
 from steadycast.quality.curves.curve import Rung
@@ -34,6 +35,10 @@ class Media(Layout, Protocol):
         """Where the top rung is, without a query. It tells apart videos that an MPD's query names."""
 
     @property
+    def files(self) -> str:
+        """Equal for ladders that have the same media, as one title has under DASH and under HLS."""
+
+    @property
     def mpd_url(self) -> str:
         """The MPD's URL at the origin, under which `steadycast profile` stores a table."""
 
@@ -50,3 +55,9 @@ class Media(Layout, Protocol):
 
     async def fetch(self, segment: int, rung: int) -> tuple[bytes, bytes]:
         """The init segment and the media segment, as the origin has them. Raises SteadycastError."""
+
+
+def files_digest(media: Media) -> str:
+    """Ladders for which this is equal are *twins*: a measurement of one holds for all."""
+    text = repr((media.files, len(media.rungs), media.segment_count))
+    return hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from steadycast.errors import SteadycastError
-from steadycast.quality.curves.media import Media
+from steadycast.quality.curves.media import Media, files_digest
 from steadycast.quality.curves.observation import Effort, Observation
 
 _log = logging.getLogger(__name__)
@@ -32,6 +32,16 @@ _SCHEMA = (
     " WITHOUT ROWID",
     "CREATE TABLE IF NOT EXISTS quality_table (entry INTEGER PRIMARY KEY REFERENCES entry ON DELETE CASCADE,"
     " body BLOB NOT NULL)",
+)
+# A release that does not know this table reads and writes the others as before, so the version stands.
+_TWINS_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS twin (entry INTEGER PRIMARY KEY REFERENCES entry ON DELETE CASCADE,"
+    " files TEXT NOT NULL)",
+    "CREATE INDEX IF NOT EXISTS twin_by_files ON twin (files)",
+)
+_OWN_AND_TWINS = (
+    "(SELECT id FROM entry WHERE name = ? AND shape = ?"
+    " UNION SELECT id FROM twin JOIN entry ON entry = id WHERE files = ? AND name != ?)"
 )
 _BUSY_TIMEOUT_S = 10.0
 _LOG_PAGES = 256  # the write-ahead log is folded in at 1 MB
@@ -54,16 +64,19 @@ class Store:
         self._db: sqlite3.Connection | None = None
 
     def load(self, media: Media, limit: int) -> list[tuple[int, Observation]]:
-        """A ladder's first `limit` measurements. Those of a ladder that had another shape are dropped."""
-        name, shape, rung_count = _ladder_name(media), _shape(media), len(media.rungs)
+        """The first `limit` of a ladder's and its twins' measurements. Another shape's are dropped."""
+        name, shape, files, _ = names = _names(media)
+        rung_count = len(media.rungs)
 
         def read(db: sqlite3.Connection) -> list[tuple[int, int, str]]:
             db.execute("DELETE FROM entry WHERE name = ? AND shape != ?", (name, shape))
-            db.execute("UPDATE entry SET used_s = ? WHERE name = ?", (time.time(), name))
+            db.execute("INSERT OR REPLACE INTO twin SELECT id, ? FROM entry WHERE name = ?", (files, name))
+            db.execute(f"UPDATE entry SET used_s = ? WHERE id IN {_OWN_AND_TWINS}", (time.time(), *names))
             query = (
-                "SELECT position, effort, body FROM segment JOIN entry ON entry = id WHERE name = ? LIMIT ?"
+                f"SELECT position, max(effort), body FROM segment WHERE entry IN {_OWN_AND_TWINS}"
+                " GROUP BY position ORDER BY position LIMIT ?"
             )
-            return db.execute(query, (name, limit)).fetchall()
+            return db.execute(query, (*names, limit)).fetchall()
 
         rows = self._transact(read)
         return [(at, found) for at, effort, body in rows if (found := _decode(effort, body, rung_count))]
@@ -71,19 +84,21 @@ class Store:
     def get(self, media: Media, segment: int) -> Observation | None:
         """One measurement, which another process may have made since `load`."""
         query = (
-            "SELECT effort, body FROM segment JOIN entry ON entry = id"
-            " WHERE name = ? AND shape = ? AND position = ?"
+            f"SELECT effort, body FROM segment WHERE entry IN {_OWN_AND_TWINS} AND position = ?"
+            " ORDER BY effort DESC"
         )
-        wanted = _ladder_name(media), _shape(media), segment
+        wanted = *_names(media), segment
         row = self._transact(lambda db: db.execute(query, wanted).fetchone(), "BEGIN")
         return _decode(row[0], row[1], len(media.rungs)) if row else None
 
     def save(self, media: Media, segment: int, observation: Observation) -> None:
         quality = [None if score is None else round(score, 2) for score in observation.quality]
         body = json.dumps([observation.size_bytes, quality], separators=(",", ":"))
+        name, shape, files, _ = _names(media)
 
         def write(db: sqlite3.Connection) -> None:
-            entry = _entry(db, _ladder_name(media), _shape(media))
+            entry = _entry(db, name, shape)
+            db.execute("INSERT OR REPLACE INTO twin VALUES (?, ?)", (entry, files))
             db.execute(
                 "INSERT INTO segment VALUES (?, ?, ?, ?) ON CONFLICT (entry, position) DO UPDATE"
                 " SET effort = excluded.effort, body = excluded.body WHERE excluded.effort >= effort",
@@ -94,8 +109,9 @@ class Store:
         self._transact(write)
 
     def forget(self, media: Media) -> None:
-        name = _ladder_name(media)
-        self._transact(lambda db: db.execute("DELETE FROM entry WHERE name = ?", (name,)))
+        names = _names(media)
+        query = f"DELETE FROM entry WHERE name = ? OR id IN {_OWN_AND_TWINS}"
+        self._transact(lambda db: db.execute(query, (names[0], *names)))
 
     def load_table(self, mpd_url: str) -> bytes | None:
         """The one saved under that very URL, else the latest under the same URL with any query."""
@@ -173,6 +189,8 @@ class Store:
                 raise StoreError(f"{self.path} has version {version}, and this release reads {VERSION}")
             if version == 0:
                 _create(db)
+            for statement in _TWINS_SCHEMA:
+                db.execute(statement)
             db.execute("PRAGMA synchronous = NORMAL")
             db.execute("PRAGMA foreign_keys = ON")
             db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
@@ -238,8 +256,10 @@ def _name(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
 
-def _ladder_name(media: Media) -> str:
-    return _name("ladder", media.key, media.media_url)
+def _names(media: Media) -> tuple[str, str, str, str]:
+    """The values that `_OWN_AND_TWINS` takes."""
+    name = _name("ladder", media.key, media.media_url)
+    return name, _shape(media), files_digest(media), name
 
 
 def _table_names(mpd_url: str) -> list[str]:
