@@ -54,16 +54,18 @@ async def new_ffmpeg(url, before=(), after=()):
 
 
 async def _gstreamer(url, decoder, pad="", silence_s=None):
-    pipeline = (
-        f"{decoder} uri={url} name=source source.{pad} ! video/x-raw ! checksumsink hash=md5 sync=false"
-    )
-    out = await _output(needs.program("gst-launch-1.0"), "-q", *pipeline.split(), silence_s=silence_s)
+    sink = "checksumsink hash=md5 sync=false"
+    pipeline = f"{decoder} uri={url} name=source source.{pad} ! video/x-raw ! {sink}".split()
+    if decoder == "uridecodebin" and ".m3u8" in url:  # hlsdemux makes new pads at each change of variant
+        sinks = f"video-sink={sink}", "audio-sink=fakesink sync=false"
+        pipeline = ["playbin", f"uri={url}", "flags=video+audio+native-video+native-audio", *sinks]
+    out = await _output(needs.program("gst-launch-1.0"), "-q", *pipeline, silence_s=silence_s)
     rows = re.findall(r"^(\d+):(\d+):([\d.]+) (\w{32})$", out, re.MULTILINE)
     return [Frame(3600 * int(h) + 60 * int(m) + float(s), md5) for h, m, s, md5 in rows]
 
 
 async def gstreamer(url):
-    """With dashdemux, as playbin has it.
+    """With dashdemux or hlsdemux, as playbin has it.
 
     About once in a thousand plays, from any server, it decodes every picture and then never ends.
     """
@@ -71,7 +73,7 @@ async def gstreamer(url):
 
 
 async def gstreamer3(url):
-    """With dashdemux2, as playbin3 has it."""
+    """With dashdemux2 or hlsdemux2, as playbin3 has it."""
     # Its pads appear before their caps, so an unnamed link might take the audio's.
     return await _gstreamer(url, "uridecodebin3", "video_0")
 
