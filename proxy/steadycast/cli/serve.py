@@ -5,8 +5,7 @@ import contextlib
 import logging
 import os
 import signal
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,6 +15,7 @@ import typer
 from steadycast.errors import SteadycastError
 
 if TYPE_CHECKING:
+    from steadycast.server.process.parent import Parent
     from steadycast.server.process.running import Running
     from steadycast.server.settings import Settings
 
@@ -38,6 +38,9 @@ def command(
         str | None, _option("/metrics, /healthz and the status page. Default 127.0.0.1:9464.", "HOST:PORT")
     ] = None,
     config: Annotated[Path | None, _option("A TOML file of settings (or STEADYCAST_CONFIG).", "FILE")] = None,
+    workers: Annotated[
+        str | None, _option("Processes that serve players, or auto for one a core. Default 1.", "N")
+    ] = None,
     policy: Annotated[str | None, _option("avr (the default), avr-paper or avr-solo.", "NAME")] = None,
     extra_origin: Annotated[
         list[str] | None, _option("Another server that MPDs may point to. Repeat it for more.", "URL")
@@ -73,6 +76,7 @@ def command(
     open responses have finished. SIGHUP reloads the settings and certificates, and reopens the access log.
     """
     from steadycast.server.process.config import Given, example_file, load_settings
+    from steadycast.server.process.runtime import log_to_stderr, run
 
     if list_settings:
         print(example_file(), end="")
@@ -81,6 +85,7 @@ def command(
         "origin": ("--origin", origin),
         "listen": ("--listen", listen),
         "admin": ("--admin", admin),
+        "workers": ("--workers", workers),
         "control.policy": ("--policy", policy),
         "extra_origins": ("--extra-origin", extra_origin),
         "access_log.path": ("--access-log", access_log),
@@ -102,21 +107,15 @@ def command(
     if check:
         _check(settings, trace, trace_unit)
         return
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
-    _log.setLevel(settings.log_level.upper())
-    _allow_many_files()
-    try:
-        from uvloop import new_event_loop
-    except ImportError:
-        from asyncio import new_event_loop  # type: ignore[assignment]
-    with asyncio.Runner(loop_factory=new_event_loop) as runner:
-        runner.run(_serve(settings, read, trace, trace_unit))
+    log_to_stderr(settings)
+    run(_serve(settings, read, trace, trace_unit))
 
 
 def _check(settings: "Settings", trace: Path | None, trace_unit: str | None) -> None:
     from steadycast.server.process.checking import check
 
     check(settings)
+    _worker_count(settings, trace)
     if trace is not None:
         from steadycast.replay.traces.reader import read_trace
 
@@ -124,13 +123,14 @@ def _check(settings: "Settings", trace: Path | None, trace_unit: str | None) -> 
     print("the settings are valid")
 
 
-def _allow_many_files() -> None:
-    """Each viewer takes a descriptor or two, and the usual soft limit is 1,024."""
-    with contextlib.suppress(ImportError, ValueError, OSError):
-        import resource
+def _worker_count(settings: "Settings", trace: Path | None) -> int:
+    from steadycast.server.workers.cores import worker_count
 
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
+    if trace is not None and settings.workers not in (1, "auto"):
+        raise SteadycastError(
+            "--trace puts every player behind one link in one process, so workers must be 1"
+        )
+    return 1 if trace else worker_count(settings)
 
 
 def _inside_link(settings: "Settings") -> "Settings":
@@ -178,12 +178,21 @@ async def _serve(
     if hasattr(signal, "SIGHUP"):
         loop.add_signal_handler(signal.SIGHUP, hangup.set)
     async with contextlib.AsyncExitStack() as stack:
-        if trace is None:
-            server = await stack.enter_async_context(running(settings))
+        server: Running | Parent
+        viewers: Sized = ()
+        if (count := _worker_count(settings, trace)) > 1:
+            from steadycast.server.process.parent import with_workers
+
+            server = await stack.enter_async_context(with_workers(settings, count))
             url = server.url
+            _log.info("%d workers have started", count)
+        elif trace is None:
+            server = await stack.enter_async_context(running(settings))
+            url, viewers = server.url, server.proxy.sessions
         else:
             server, url = await _behind_link(stack, settings, trace, trace_unit)
-        await stack.enter_async_context(loop_first(server.proxy.sessions))
+            viewers = server.proxy.sessions
+        await stack.enter_async_context(loop_first(viewers))
         _log.info("serving %s at %s; status and metrics at http://%s", settings.origin, url, server.admin)
         systemd.ready(f"serving at {url}")
         read_again = read if trace is None else lambda: _inside_link(read())

@@ -21,24 +21,31 @@ from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.library import Library
 from steadycast.server.viewers.audience import Audience
 from steadycast.server.viewers.controller_bridge import Steering
+from steadycast.server.viewers.seating import PassedOnError, Seating
 from steadycast.server.viewers.sessions import Sessions
 
 
 class Proxy:
     """Make it inside a running event loop."""
 
-    def __init__(self, settings: Settings, observer: Observer | None = None) -> None:
+    def __init__(
+        self, settings: Settings, observer: Observer | None = None, seating: Seating | None = None
+    ) -> None:
+        """`seating` is given in a worker."""
+        self._seating = seating
         self.settings = settings
         self.draining = False
         self.tally = tally = Tally()
-        self.journal = Journal(settings.decision_log, settings.export_traces, tally)
+        self.journal = self._open_journal(settings)
         self.controller = Controller(settings.control, observer, settings.groups.finding)
         self.steering = Steering(self.controller, self.journal, tally)
         self.catalog = Catalog(settings.measure)
         self.upstream = upstream = OriginClient.configured(settings, tally)
         self.library = Library(settings.limits, upstream, self.catalog, tally)
-        self.sessions = Sessions(settings.limits.viewers, settings.control.idle_s)
-        self.hops = HopWatch(self.sessions)
+        self.sessions = (
+            seating.sessions if seating else Sessions(settings.limits.viewers, settings.control.idle_s)
+        )
+        self.hops = HopWatch(self.sessions, quiet=seating is not None)
         self._harmless = Harmless(
             settings.credentials.harmless_headers, settings.credentials.harmless_cookies
         )
@@ -48,10 +55,14 @@ class Proxy:
 
     def _build_handlers(self) -> None:
         """They remember nothing of a viewer, so requests under way can finish with the old ones."""
-        self._audience = audience = Audience(self.settings)
+        self.audience = audience = Audience(self.settings, self._seating)
         self._dispatcher = Dispatcher(
             self.settings, self.upstream, self.library, self.sessions, audience, self.steering, self.tally
         )
+
+    def _open_journal(self, settings: Settings) -> Journal:
+        writer = self._seating.name if self._seating else ""
+        return Journal(settings.decision_log, settings.export_traces, self.tally, writer)
 
     def _open_access_log(self, settings: Settings) -> AccessLog | None:
         if settings.access_log.path is None:
@@ -63,10 +74,11 @@ class Proxy:
         old_journal, old_log = self.journal, self._access_log
         files = settings.decision_log, settings.export_traces
         same_files = files == (self.settings.decision_log, self.settings.export_traces)
-        journal = old_journal if same_files else Journal(*files, self.tally)
+        journal = old_journal if same_files else self._open_journal(settings)
         self._access_log = self._open_access_log(settings)
         self.settings = settings
         self.journal = self.steering.journal = journal
+        self.controller.reconfigure(settings.control)
         self.upstream.reconfigure(settings)
         self.library.limits, self.sessions.limit = settings.limits, settings.limits.viewers
         self._build_handlers()
@@ -85,11 +97,11 @@ class Proxy:
         connection = cast(Connection, request.protocol)
         address, repeats = connection.address, connection.repeats
         scheme = "https" if connection.secure else "http"
-        asker = Asker(request.headers, address, scheme, self._audience.trusts(address), self._harmless)
+        asker = Asker(request.headers, address, scheme, self.audience.trusts(address), self._harmless)
         if address == self.hops.suspect:
             self.hops.saw(asker)
         repeats.begin(request)
-        target = request.raw_path
+        target, ours = request.raw_path, True
         while True:
             responder = Responder(connection, request, target, asker, self.tally)
             try:
@@ -99,6 +111,8 @@ class Proxy:
                     raise
                 except Exception as error:
                     await self._dispatcher.fail(responder, error)
+            except PassedOnError:
+                responder.keep_alive, ours = False, False
             except (ConnectionError, asyncio.CancelledError) as error:
                 if responder.started and not responder.ended:
                     self.tally.cut_responses["player"] += 1
@@ -107,8 +121,8 @@ class Proxy:
                     raise
                 responder.keep_alive = False
             finally:
-                if self._access_log is not None:
-                    self._access_log.record(responder, self._audience.address(asker))
+                if self._access_log is not None and ours:
+                    self._access_log.record(responder, self.audience.address(asker))
             if not (responder.keep_alive and (target := await repeats.next())):
                 return self._sent[responder.keep_alive]
             asker.cmcd = repeats.cmcd

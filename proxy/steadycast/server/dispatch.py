@@ -77,24 +77,30 @@ class Dispatcher:
                 responder, self._origins.url(self._origins.numbered(number, rest))
             )
         elif text == NO_TICKET:
+            if self._audience.seating:
+                self._audience.seating.newcomer(responder, self._audience.address(responder.asker))
             await self._manifests.serve(responder, self._origins.numbered(number, rest))
         else:
-            session = self._sessions.by_ticket.get(text) or await self._admit(responder, text)
+            media = MediaPath(role, number, rest)
+            session = self._sessions.by_ticket.get(text) or await self._admit(responder, text, media)
             session.seen_s = responder.began_s
             if role == Role.MANIFEST:
                 await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
             elif len(role) == 1:
-                await self._passthrough.serve(responder, session, MediaPath(role, number, rest))
+                await self._passthrough.serve(responder, session, media)
             else:
                 handler = self._switched if role[0] in SWITCHED_ROLES else self._hinted
-                await handler.serve(responder, session, MediaPath(role, number, rest))
+                await handler.serve(responder, session, media)
 
-    async def _admit(self, responder: Responder, text: str) -> Session:
+    async def _admit(self, responder: Responder, text: str, path: MediaPath) -> Session:
         if (ticket := await read_ticket(text, self._shelf)) is None:
             raise RefusedError(404, NOT_OURS)
         if admitted := self._sessions.by_ticket.get(text):  # by its other stream, meanwhile
             return admitted
         address = self._audience.address(responder.asker)
+        seating = self._audience.seating
+        if seating and (leaving := seating.unknown(responder, text, ticket, address, path)):
+            return leaving
         group = self._audience.group(address, ticket.group)
         session = self._sessions.open(text, ticket, address, group, responder.began_s)
         if not session.steered:

@@ -5,7 +5,16 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, IPvAnyNetwork, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    IPvAnyNetwork,
+    SecretStr,
+    model_validator,
+)
 
 from steadycast.address import Address
 from steadycast.control import ControlSettings, Prefixes
@@ -15,6 +24,7 @@ from steadycast.formats.urls import sendable
 from steadycast.quality.background.measure_settings import MeasureSettings
 
 FORMAT_VERSION = 1
+MOST_WORKERS = 64
 
 
 def _check_endpoint(text: str) -> str:
@@ -38,6 +48,14 @@ def _check_pattern(text: str) -> str:
     except re.error as error:
         raise ValueError(f"is not a regular expression: {error}") from None
     return text
+
+
+def _check_workers(value: object) -> object:
+    if value == "auto":
+        return value
+    if not re.fullmatch("[0-9]{1,9}", str(value)) or not 1 <= int(str(value)) <= MOST_WORKERS:
+        raise ValueError(f"must be auto, or a whole number from 1 to {MOST_WORKERS}")
+    return int(str(value))
 
 
 def check_header(line: SecretStr) -> SecretStr:
@@ -79,9 +97,13 @@ class GroupSettings(_Table):
     )
 
     @property
+    def prefixes(self) -> Prefixes:
+        return Prefixes(self.ipv4_prefix, self.ipv6_prefix)
+
+    @property
     def finding(self) -> Prefixes | None:
         """What the controller needs in order to find groups, if it is to."""
-        return Prefixes(self.ipv4_prefix, self.ipv6_prefix) if self.by == "auto" else None
+        return self.prefixes if self.by == "auto" else None
 
 
 class SteerRule(_Table):
@@ -205,6 +227,10 @@ class Settings(_Table):
     )
     admin_token: str | None = Field(
         default=None, min_length=8, repr=False, description="Required on the admin port, but for /healthz."
+    )
+    workers: Annotated[int | Literal["auto"], BeforeValidator(_check_workers)] = Field(
+        default=1,
+        description="Processes that serve players, or `auto` for one a core. More than 1 needs Linux.",
     )
     public_url: BaseUrl | None = Field(
         default=None, description="This instance's URL in rewritten MPDs. Default: from the Host header."

@@ -39,6 +39,7 @@ async def test_new_settings_take_effect_and_a_viewer_plays_on(rig, tmp_path):
         cors_origins=["https://a.invalid"],
         admin_token="new token",
         cache={"size_mb": 0.01},
+        control={"r_min": 50},
         limits={"viewers": 7, "titles": 3, "send_timeout_s": 5},
         decision_log=tmp_path / "decisions",
         log_level="error",
@@ -52,7 +53,7 @@ async def test_new_settings_take_effect_and_a_viewer_plays_on(rig, tmp_path):
     metrics = (await rig.get(admin(rig, "/metrics"), {"Authorization": "Bearer new token"})).text
     assert 'steadycast_reloads_total{result="succeeded"} 1.0' in metrics
     limits = rig.proxy.sessions.limit, rig.proxy.library.limits.titles, rig.server.meters.patience_s
-    assert limits == (7, 3, 5)
+    assert (limits, rig.proxy.controller.settings.r_min) == ((7, 3, 5), 50)
     assert logging.getLogger("steadycast").level == logging.ERROR
     await rig.proxy.journal.flush()
     assert '"segment": 1' in (tmp_path / "decisions").read_text()

@@ -133,6 +133,8 @@ class ManifestHandler:
         address = self._audience.address(asker)
         fingerprint = None
         if session is None and manifest.live:
+            if self._audience.seating:
+                self._audience.seating.expect_refreshes(responder, address)
             fingerprint = self._fingerprint(responder, place, wishes)
             session = self._sessions.returning(fingerprint, manifest.update_period_s, now_s)
         group = self._audience.group(address, wishes.group)

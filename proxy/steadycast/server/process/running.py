@@ -17,8 +17,10 @@ from steadycast.server.http.delivery import Meters
 from steadycast.server.process.certificates import server_context
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.admin import make_admin_app
+from steadycast.server.telemetry.admin.overview import OwnOverview
 from steadycast.server.telemetry.metrics import Metrics
 from steadycast.server.telemetry.tally import Reloads
+from steadycast.server.viewers.seating import Seating
 
 _TICK_S = 0.1
 _BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile
@@ -26,16 +28,11 @@ _SWEEP_S = 5.0
 
 
 @dataclass(frozen=True)
-class Running:
+class Serving:
     proxy: Proxy
-    listen: Address  # with the port that was bound, where 0 was asked for
-    admin: Address
+    metrics: Metrics
     acceptor: Acceptor
     meters: Meters
-
-    @property
-    def url(self) -> str:
-        return f"{'https' if self.proxy.settings.tls.certificate else 'http'}://{self.listen}"
 
     @property
     def settings(self) -> Settings:
@@ -56,38 +53,68 @@ class Running:
         await self.proxy.reconfigure(self.settings)
 
 
+@dataclass(frozen=True)
+class Running(Serving):
+    listen: Address  # with the port that was bound, where 0 was asked for
+    admin: Address
+
+    @property
+    def url(self) -> str:
+        return url_of(self.settings, self.listen)
+
+
+def url_of(settings: Settings, listen: Address) -> str:
+    return f"{'https' if settings.tls.certificate else 'http'}://{listen}"
+
+
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Running]:
-    """On the way out it stops accepting, and gives open responses `limits.drain_s` to finish."""
+    """In one process. On the way out it stops accepting, and open responses get `limits.drain_s`."""
+    async with serving(settings) as server:
+        with binding("listen", settings.listen) as (host, port):
+            listen = Address(host, server.acceptor.listen(host, port))
+        app = make_admin_app(OwnOverview(server.proxy, server.metrics))
+        async with admin_port(app, settings.admin) as admin:
+            try:
+                yield Running(**vars(server), listen=listen, admin=admin)
+            finally:
+                server.proxy.draining = True
+                await server.acceptor.close(server.settings.limits.drain_s)
+
+
+@contextlib.asynccontextmanager
+async def serving(settings: Settings, seating: Seating | None = None) -> AsyncIterator[Serving]:
+    """A proxy without ports. Responses that are still open on the way out are cut."""
     tls = server_context(settings.tls)
     metrics = Metrics(settings)
-    proxy = Proxy(settings, metrics)
+    proxy = Proxy(settings, metrics, seating)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(proxy.upstream.close)
         stack.push_async_callback(proxy.library.close)
         stack.push_async_callback(proxy.close_logs)
         for work in (proxy.catalog.run(), _keep_time(proxy), _keep_house(proxy)):
-            stack.push_async_callback(_cancel, asyncio.create_task(work))
+            stack.push_async_callback(cancel, asyncio.create_task(work))
 
         meters = Meters(proxy.steering, settings.steer.link_estimate, settings.limits.send_timeout_s)
         acceptor = Acceptor(proxy.handle, meters, tls)
-        admin_runner = web.AppRunner(make_admin_app(proxy, metrics), access_log=None, shutdown_timeout=0.5)
-        await admin_runner.setup()
-        stack.push_async_callback(admin_runner.cleanup)
-        stack.push_async_callback(lambda: acceptor.close(proxy.settings.limits.drain_s))
-        with _binding("listen", settings.listen) as (host, port):
-            listen = Address(host, acceptor.listen(host, port))
-        with _binding("admin", settings.admin) as (host, port):
-            await web.TCPSite(admin_runner, host, port).start()
-            admin = Address(host, admin_runner.addresses[0][1])
-        try:
-            yield Running(proxy, listen, admin, acceptor, meters)
-        finally:
-            proxy.draining = True
+        stack.push_async_callback(acceptor.close, 0)
+        yield Serving(proxy, metrics, acceptor, meters)
+
+
+@contextlib.asynccontextmanager
+async def admin_port(app: web.Application, address: str) -> AsyncIterator[Address]:
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
+    await runner.setup()
+    try:
+        with binding("admin", address) as (host, port):
+            await web.TCPSite(runner, host, port).start()
+        yield Address(host, runner.addresses[0][1])
+    finally:
+        await runner.cleanup()
 
 
 @contextlib.contextmanager
-def _binding(key: str, address: str) -> Iterator[Address]:
+def binding(key: str, address: str) -> Iterator[Address]:
     try:
         yield Address.parse(address)
     except OSError as error:
@@ -97,7 +124,7 @@ def _binding(key: str, address: str) -> Iterator[Address]:
         ) from None
 
 
-async def _cancel(task: asyncio.Task[None]) -> None:
+async def cancel(task: asyncio.Task[None]) -> None:
     task.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await task

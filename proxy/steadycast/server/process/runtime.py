@@ -1,14 +1,18 @@
-"""Settings of the allocator, the garbage collector and threads, for a process that does nothing but serve."""
+"""The event loop, logging, allocator, garbage collector and threads of a process that only serves."""
 
 import asyncio
 import contextlib
 import ctypes
 import gc
+import logging
 import sys
 import time
-from collections.abc import AsyncIterator, Sized
+from collections.abc import AsyncIterator, Coroutine, Sized
 
 from threadpoolctl import threadpool_limits
+
+from steadycast.server.process.messages import standard_error
+from steadycast.server.settings import Settings
 
 # glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
 # By default it hands that back to the kernel, and every page of the next segment faults in afresh.
@@ -24,6 +28,30 @@ _FULL_EVERY_S = (20.0, 1800.0)
 # While a thread parses an MPD, the loop waits this long for the interpreter at every callback. Python's
 # own 5 ms would let it answer fewer than a hundred requests a second.
 _THREAD_TURN_S = 0.0002
+
+
+def run(work: Coroutine[None, None, None]) -> None:
+    _allow_many_files()
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        runner.run(work)
+
+
+def log_to_stderr(settings: Settings) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[standard_error()])
+    logging.getLogger("steadycast").setLevel(settings.log_level.upper())
+
+
+def _allow_many_files() -> None:
+    """Each viewer takes a descriptor or two, and the usual soft limit is 1,024."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
 
 
 def _reuse_freed_memory() -> None:

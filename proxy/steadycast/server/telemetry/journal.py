@@ -19,7 +19,11 @@ _MAX_TRACES = 1000
 
 
 class Journal:
-    def __init__(self, decision_log: Path | None, trace_folder: Path | None, tally: Tally) -> None:
+    def __init__(
+        self, decision_log: Path | None, trace_folder: Path | None, tally: Tally, writer: str = ""
+    ) -> None:
+        """`writer` goes into the names of traces, where several processes write them."""
+        self._writer = writer and f"{writer}-"
         self.logs_decisions = decision_log is not None
         self.exports_traces = trace_folder is not None
         self._decision_log = decision_log
@@ -83,7 +87,8 @@ class Journal:
         assert self._trace_folder
         header, now_s = "", time.monotonic()
         if group not in self._traces:
-            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{len(self._traces)}-{quote(group, safe='')[:100]}.csv"
+            number = f"{self._writer}{len(self._traces)}"
+            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{number}-{quote(group, safe='')[:100]}.csv"
             self._traces[group], header = (self._trace_folder / name, now_s), "time_s,throughput_kbps\n"
         path, began_s = self._traces[group]
         return path, f"{header}{now_s - began_s:.3f},{rate_bps / 1000:.1f}\n"
@@ -92,5 +97,6 @@ class Journal:
         if decisions and self._decision_log:
             rows = [*rows, (self._decision_log, "".join(json.dumps(one) + "\n" for one in decisions))]
         for path, text in rows:
-            with path.open("a", encoding="utf-8") as file:  # opened each time, so that it can be rotated
-                file.write(text)
+            # Opened each time, so that it can be rotated. One write, so that no other process's lines cut in.
+            with path.open("ab", buffering=len(text) + 2) as file:
+                file.write(text.encode())

@@ -10,6 +10,7 @@ from steadycast.formats.treatment import Treatment
 from steadycast.server.http.headers import Asker
 from steadycast.server.origin.allowed import Place
 from steadycast.server.settings import Settings
+from steadycast.server.viewers.seating import Seating
 from steadycast.server.viewers.tickets import Ticket, Wishes
 
 DEFAULT_GROUP = "default"
@@ -40,7 +41,8 @@ def _parse(text: str) -> _Address | None:
 
 
 class Audience:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, seating: Seating | None = None) -> None:
+        self.seating = seating  # None where one process has every viewer
         self._groups = settings.groups
         self._steer = settings.steer
         self._rules = [(re.compile(rule.user_agent), rule.treatment) for rule in settings.steer.rules]
@@ -94,4 +96,7 @@ class Audience:
         single = self._steer.single_for and self._single.search(asker.user_agent[:512])
         if treatment in (Treatment.SWITCH, Treatment.HINT) and saves_data(asker):
             wishes = replace(wishes, caps=wishes.caps.no_taller_than(self._steer.save_data_height))
-        return Ticket.issue(mpd, treatment, wishes, Offer.SINGLE if single else self._steer.ladder)
+        ticket = Ticket.issue(mpd, treatment, wishes, Offer.SINGLE if single else self._steer.ladder)
+        return (
+            replace(ticket, viewer_id=self.seating.viewer_id(self.address(asker))) if self.seating else ticket
+        )

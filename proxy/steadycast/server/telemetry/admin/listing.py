@@ -54,8 +54,8 @@ class Listing:
         text: Callable[[_Item], str],
         figure: Callable[[_Item, str], float | None],
         handle: Callable[[_Item], _Handle],
-    ) -> tuple[int, list[_Handle]]:
-        """How many items match, and handles to those on the page. Items without the figure come last.
+    ) -> tuple[int, list[tuple[float, _Handle]]]:
+        """How many items match, and keys and handles for those on the page. Any without the figure are last.
 
         Only handles are kept on the way: thousands of live objects would set off the garbage collector.
         """
@@ -66,7 +66,7 @@ class Listing:
                 value = figure(item, self.sort) if self.sort else None
                 keys.append(float("inf") if value is None else float(sign * value))
         order = sorted(range(len(keys)), key=keys.__getitem__)
-        return len(order), [handles[at] for at in order[self.offset : self.offset + self.limit]]
+        return len(order), [(keys[at], handles[at]) for at in order[self.offset : self.offset + self.limit]]
 
 
 def _whole(query: Mapping[str, str], name: str, default: int, most: int) -> int:

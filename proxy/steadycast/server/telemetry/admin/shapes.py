@@ -12,6 +12,7 @@ from steadycast.server.origin.allowed import Place
 from steadycast.server.telemetry.hops import Hop
 from steadycast.server.telemetry.metrics.census import FIGURES, Crowd, GroupCensus, PolicyCensus, state_of
 from steadycast.server.telemetry.metrics.counts import PolicyCounts
+from steadycast.server.telemetry.metrics.readings import Totals
 from steadycast.server.telemetry.tally import Reloads
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.viewers.audience import weaker
@@ -104,8 +105,8 @@ def policy_json(now: PolicyCensus, counts: PolicyCounts) -> Json:
     }
 
 
-def totals_json(proxy: Proxy) -> Json:
-    tally = proxy.tally
+def totals_json(totals: Totals) -> Json:
+    tally = totals.tally
     return {
         "sent_bytes": tally.sent_bytes,
         "cache_lookups": dict(tally.cache_lookups),
@@ -116,7 +117,7 @@ def totals_json(proxy: Proxy) -> Json:
             for (what, header), count in tally.credential_stops.items()
             if count
         ],
-        "measured_segments": proxy.catalog.stats.segments_measured,
+        "measured_segments": totals.measuring.segments_measured,
         "ticks": sum(tally.loop_lag_s.counts),
         "loop_lag_s": tally.loop_lag_s.total,
     }

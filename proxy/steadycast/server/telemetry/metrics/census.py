@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from operator import add, attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from steadycast.control import Basis, Controller, Mode, ViewerView
 from steadycast.server.telemetry.metrics.counts import OBSERVE, VMAF_BOUNDS
@@ -65,13 +65,28 @@ FIGURES = Crowd._fields[Crowd._fields.index("qoe") :]  # those that one viewer h
 _figures_of = attrgetter(*FIGURES)
 
 
-class _Sums:
+class Sums:
     __slots__ = ("figures", "squares", "stalled", "viewers", "watching")
 
     def __init__(self) -> None:
         self.viewers = self.watching = self.stalled = 0
-        self.figures = (0.0,) * len(FIGURES)
+        self.figures = [0.0] * len(FIGURES)
         self.squares = 0.0  # of mean qualities
+
+    @classmethod
+    def of(cls, crowds: Iterable[Crowd]) -> Self:
+        """Undoes `crowd`, for parts of one group."""
+        sums = cls()
+        for crowd in crowds:
+            sums.viewers += crowd.viewers
+            sums.watching += crowd.watching
+            sums.stalled += crowd.stalled
+            sums.figures = [
+                total + crowd.watching * mean
+                for total, mean in zip(sums.figures, _figures_of(crowd), strict=True)
+            ]
+            sums.squares += crowd.watching * crowd.quality_mean**2 / (crowd.fairness or 1)
+        return sums
 
     def add(self, viewer: ViewerView, state: State) -> None:
         self.viewers += 1
@@ -79,7 +94,7 @@ class _Sums:
             self.watching += 1
             self.stalled += state is State.STALLED
             self.squares += viewer.quality_mean**2
-            self.figures = tuple(map(add, self.figures, _figures_of(viewer)))
+            self.figures = list(map(add, self.figures, _figures_of(viewer)))
 
     def jain_index(self) -> float:
         total = self.figures[FIGURES.index("quality_mean")]
@@ -100,7 +115,7 @@ class PolicyCensus:
         self.buffer_s = Histogram(BUFFER_BOUNDS_S)
         self.throughput_bps = Histogram(THROUGHPUT_BOUNDS_BPS)
         self.fairness_sum = 0.0
-        self._sums = _Sums()
+        self._sums = Sums()
 
     def add(self, viewer: ViewerView, state: State) -> None:
         self._sums.add(viewer, state)
@@ -129,7 +144,7 @@ class GroupCensus(NamedTuple):
     agreement: float | None
 
 
-class _Groups(Mapping[str, GroupCensus]):
+class Groups(Mapping[str, GroupCensus]):
     """Keeps plain tuples, which the garbage collector stops tracking.
 
     Ten thousand objects for each census would soon set off a full collection, which holds up the loop.
@@ -140,6 +155,9 @@ class _Groups(Mapping[str, GroupCensus]):
 
     def add(self, group: GroupCensus) -> None:
         self._rows[group.name] = group.crowd + group[1:]
+
+    def extend(self, others: "Groups") -> None:
+        self._rows.update(others._rows)
 
     def __getitem__(self, name: str) -> GroupCensus:
         row, width = self._rows[name], len(Crowd._fields)
@@ -155,7 +173,7 @@ class _Groups(Mapping[str, GroupCensus]):
 @dataclass(frozen=True)
 class Census:
     policies: Mapping[str, PolicyCensus]
-    groups: Mapping[str, GroupCensus]
+    groups: Groups
     sizes: Mapping[str, int]  # each group's viewers
     bases: Mapping[Basis, int]  # the viewers in each kind of group
     found_groups: int
@@ -167,7 +185,7 @@ class CensusTaker:
         self._policy_of = policy_of
         self._turns = turns
         self._taking = asyncio.Lock()
-        self._latest = Census({}, {}, {}, {}, 0)
+        self._latest = Census({}, Groups(), {}, {}, 0)
         self._good_until_s = float("-inf")
 
     async def census(self) -> Census:
@@ -175,7 +193,7 @@ class CensusTaker:
         async with self._taking:
             if asked_s >= self._good_until_s:
                 began_s = time.thread_time()
-                policies, groups = {policy: PolicyCensus() for policy in self._policy_of.values()}, _Groups()
+                policies, groups = {policy: PolicyCensus() for policy in self._policy_of.values()}, Groups()
                 sizes, bases, found = {}, dict.fromkeys(Basis, 0), 0
                 async for group in self._turns.over(self._count(policies)):
                     if group is not None:
@@ -191,7 +209,7 @@ class CensusTaker:
     def _count(self, policies: Mapping[str, PolicyCensus]) -> Iterator[GroupCensus | None]:
         """Adds every viewer to `policies`. Yields each group, and None wherever a turn may end."""
         for view in self._controller.groups():
-            sums = _Sums()
+            sums = Sums()
             watching: dict[str, int] = {}
             for viewer in self._controller.viewers(time.monotonic(), view.name):
                 state, policy = state_of(viewer), self._policy_of[viewer.mode]

@@ -11,10 +11,8 @@ from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from steadycast.server.app import Proxy
 from steadycast.server.telemetry.metrics import group_metrics, health, viewer_metrics
-from steadycast.server.telemetry.metrics.census import CensusTaker
-from steadycast.server.telemetry.metrics.counts import Metrics
+from steadycast.server.telemetry.metrics.readings import Gauged, Readings
 from steadycast.server.telemetry.metrics.turns import Turns
 
 
@@ -27,13 +25,11 @@ class _Snapshot(Collector):
 
 
 class Exporter:
-    def __init__(self, proxy: Proxy, metrics: Metrics, taker: CensusTaker, turns: Turns) -> None:
-        self._proxy = proxy
-        self._metrics = metrics
-        self._taker = taker
+    def __init__(self, server: Gauged, turns: Turns) -> None:
+        self._server = server
         self._turns = turns
         self._labels = group_metrics.GroupLabels()
-        self._samples = viewer_metrics.Samples(metrics)
+        self._samples = viewer_metrics.Samples()
         self._process = ProcessCollector(registry=None)
         self._scraping = asyncio.Lock()  # threads that write at once would crowd out the loop
 
@@ -43,27 +39,35 @@ class Exporter:
         async with self._scraping:
             registry = CollectorRegistry()
             registry.register(await self._snapshot())
-            registry.register(self._process)
             return await asyncio.to_thread(encode, registry), content_type
 
     async def _snapshot(self) -> _Snapshot:
-        proxy, turns = self._proxy, self._turns
-        census = await self._taker.census()
+        server = self._server
+        census = await server.census()
         self._samples.add(census)
-        labelled = [census.groups[name] for name in self._labels.choose(time.monotonic(), census.sizes)]
-        worst = {
-            group.name: await group_metrics.worst_viewers(proxy.controller, group.name, turns)
-            for group in labelled
-        }
+        names = self._labels.choose(time.monotonic(), census.sizes)
+        worst, titles = await server.worst_viewers(names), await server.title_segments()
+        readings = await server.readings()
         families = chain(
-            viewer_metrics.event_families(self._metrics),
+            viewer_metrics.event_families(readings.totals),
             viewer_metrics.census_families(census),
             self._samples.families(),
-            group_metrics.grouping_families(census, proxy.controller.regroupings()),
-            group_metrics.group_families(labelled, worst),
-            health.serving_families(proxy),
-            health.operating_families(proxy),
-            health.origin_families(proxy),
-            health.curve_families(proxy, await health.segments_by_source(proxy, turns)),
+            group_metrics.grouping_families(census, readings.totals.regroupings),
+            group_metrics.group_families([census.groups[name] for name in names], worst),
+            health.serving_families(readings, server.settings),
+            health.operating_families(readings, server.reloads, server.hop),
+            health.origin_families(readings, server.settings),
+            health.curve_families(readings.totals.measuring, titles),
+            await asyncio.to_thread(self._process_families, readings),
         )
-        return _Snapshot([family async for family in turns.over(families)])
+        return _Snapshot([family async for family in self._turns.over(families)])
+
+    def _process_families(self, readings: Readings) -> list[Metric]:
+        """This process's figures, with those of any workers added."""
+        more = {**readings.levels.workers_use, "process_cpu_seconds": readings.totals.workers_cpu_s}
+        families = list(self._process.collect())
+        for family in families:
+            family.samples = [
+                one._replace(value=one.value + more.get(family.name, 0)) for one in family.samples
+            ]
+        return families

@@ -9,10 +9,13 @@ from prometheus_client.core import Metric
 
 from steadycast import __version__
 from steadycast.formats.treatment import Treatment
+from steadycast.quality.background.catalog import CatalogStats
 from steadycast.quality.curves.curve import Source
-from steadycast.server.app import Proxy
+from steadycast.server.settings import Settings
+from steadycast.server.telemetry.hops import Hop
 from steadycast.server.telemetry.metrics.families import counter, gauge, histogram
-from steadycast.server.telemetry.metrics.turns import Turns
+from steadycast.server.telemetry.metrics.readings import Readings
+from steadycast.server.telemetry.tally import Reloads
 
 # These label values are exported at 0 from the start, so that `rate` sees the first event of each.
 _STATUSES = ("2xx", "3xx", "4xx", "5xx")
@@ -33,11 +36,11 @@ def _from_zero(keys: Iterator[Any] | tuple[str, ...], counts: Mapping[Any, int])
     return {**dict.fromkeys(keys, 0), **counts}
 
 
-def serving_families(proxy: Proxy) -> Iterator[Metric]:
-    tally, settings = proxy.tally, proxy.settings
+def serving_families(readings: Readings, settings: Settings) -> Iterator[Metric]:
+    tally = readings.totals.tally
     build = (__version__, platform.python_version(), settings.control.policy)
     yield gauge("build_info", "Always 1.", {build: 1}, ("version", "python_version", "policy"))
-    yield gauge("sessions", "Players remembered, from their first request on.", len(proxy.sessions))
+    yield gauge("sessions", "Players remembered, from their first request on.", readings.levels.sessions)
     yield gauge("sessions_limit", "The setting limits.viewers.", settings.limits.viewers)
     responses: Counter[tuple[str, str]] = Counter()
     for (kind, status), count in tally.responses.items():
@@ -76,8 +79,8 @@ def serving_families(proxy: Proxy) -> Iterator[Metric]:
     yield histogram("loop_lag_seconds", "How late the event loop ran a timer.", tally.loop_lag_s)
 
 
-def operating_families(proxy: Proxy) -> Iterator[Metric]:
-    tally, reloads = proxy.tally, proxy.tally.reloads
+def operating_families(readings: Readings, reloads: Reloads, hop: Hop | None) -> Iterator[Metric]:
+    totals, tally = readings.totals, readings.totals.tally
     results = {"succeeded": reloads.succeeded, "failed": reloads.failed}
     yield counter("reloads", "Times that the settings were read again, by result.", results, ("result",))
     yield gauge("last_reload_failed", "1 if the latest reload was refused.", int(bool(reloads.error)))
@@ -85,13 +88,19 @@ def operating_families(proxy: Proxy) -> Iterator[Metric]:
         "settings_needing_restart", "Changed settings that are not in force.", len(reloads.need_restart)
     )
     yield counter("access_log_lost_lines", "Lines that could not be written in time.", tally.lost_log_lines)
-    yield gauge(
-        "behind_hop", "1 if every viewer seems to come through one local hop.", int(bool(proxy.hops.found))
+    yield gauge("behind_hop", "1 if every viewer seems to come through one local hop.", int(bool(hop)))
+    yield gauge("workers", "Processes that are serving players.", readings.levels.workers)
+    yield counter("replaced_workers", "Workers that ended unasked.", totals.replaced_workers)
+    yield counter(
+        "worker_moves",
+        "Connections passed to another worker, TLS connections tunnelled to one, and viewers moved.",
+        totals.moves,
+        ("what",),
     )
 
 
-def origin_families(proxy: Proxy) -> Iterator[Metric]:
-    tally, cache = proxy.tally, proxy.upstream.cache
+def origin_families(readings: Readings, settings: Settings) -> Iterator[Metric]:
+    tally, levels = readings.totals.tally, readings.levels
     yield counter(
         "cache_lookups",
         "Look-ups in the cache. Joined ones shared a fetch that was under way.",
@@ -104,10 +113,10 @@ def origin_families(proxy: Proxy) -> Iterator[Metric]:
         tally.credential_stops,
         ("stops", "header"),
     )
-    yield gauge("cache_size_bytes", "Memory that origin responses take.", cache.used_bytes)
-    yield gauge("cache_limit_bytes", "The setting cache.size_mb.", cache.limit_bytes)
-    yield gauge("cache_entries", "URLs and ranges in the cache.", len(cache))
-    yield counter("cache_evictions", "Entries dropped to make room.", cache.evictions)
+    yield gauge("cache_size_bytes", "Memory that origin responses take.", levels.cache_bytes)
+    yield gauge("cache_limit_bytes", "The setting cache.size_mb.", int(settings.cache.size_mb * 1e6))
+    yield gauge("cache_entries", "URLs and ranges in the cache.", levels.cache_entries)
+    yield counter("cache_evictions", "Entries dropped to make room.", readings.totals.evictions)
     outcomes = _from_zero(_OUTCOMES, tally.origin_requests)
     yield counter(
         "origin_broken_bodies", "Origin responses that failed after their headers.", outcomes.pop("broken")
@@ -119,17 +128,9 @@ def origin_families(proxy: Proxy) -> Iterator[Metric]:
     )
 
 
-async def segments_by_source(proxy: Proxy, turns: Turns) -> dict[Source, int]:
-    totals = dict.fromkeys(Source, 0)
-    async for title in turns.over(list(proxy.library.titles.values())):
-        for source, count in title.curves.segments_by_source().items():
-            totals[source] += count
-    return totals
-
-
-def curve_families(proxy: Proxy, segments: Mapping[Source, int]) -> Iterator[Metric]:
-    stats = proxy.catalog.stats
-    yield gauge("titles", "Titles being watched, or watched in the last minutes.", len(proxy.library.titles))
+def curve_families(stats: CatalogStats, titles: Mapping[str, Mapping[Source, int]]) -> Iterator[Metric]:
+    segments = {source: sum(title[source] for title in titles.values()) for source in Source}
+    yield gauge("titles", "Titles being watched, or watched in the last minutes.", len(titles))
     yield gauge("title_segments", "Their segments, by the source of the curve.", segments, ("source",))
     yield counter("measured_segments", "Segments scored by the proxy.", stats.segments_measured)
     yield counter("measure_failures", "Segments that could not be scored.", stats.failures, ("cause",))

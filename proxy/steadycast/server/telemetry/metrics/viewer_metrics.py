@@ -6,8 +6,9 @@ from typing import TypeVar
 from prometheus_client.core import Metric
 
 from steadycast.server.telemetry.metrics.census import Census, PolicyCensus
-from steadycast.server.telemetry.metrics.counts import Metrics, PolicyCounts
+from steadycast.server.telemetry.metrics.counts import PolicyCounts
 from steadycast.server.telemetry.metrics.families import BYTES_PER_BIT, counter, gauge, histogram
+from steadycast.server.telemetry.metrics.readings import Totals
 
 _POLICY = ("policy",)
 _EVIDENCE = ("inferred", "reported")
@@ -25,9 +26,9 @@ MEANS = (
 _Value = TypeVar("_Value")
 
 
-def event_families(metrics: Metrics) -> Iterator[Metric]:
+def event_families(totals: Totals) -> Iterator[Metric]:
     def each(read: Callable[[PolicyCounts], _Value]) -> dict[str, _Value]:
-        return {policy: read(counts) for policy, counts in metrics.by_policy.items()}
+        return {policy: read(counts) for policy, counts in totals.by_policy.items()}
 
     yield counter(
         "segments",
@@ -67,7 +68,7 @@ def event_families(metrics: Metrics) -> Iterator[Metric]:
     yield counter(
         "solves",
         "Prices worked out, by whether the lowest rungs fitted the link.",
-        dict(zip(("infeasible", "feasible"), metrics.solves, strict=True)),
+        dict(zip(("infeasible", "feasible"), totals.solves, strict=True)),
         ("outcome",),
     )
 
@@ -115,12 +116,12 @@ def census_families(census: Census) -> Iterator[Metric]:
 class Samples:
     """Each scrape adds every watching viewer once, so that quantiles can be taken across instances."""
 
-    def __init__(self, metrics: Metrics) -> None:
-        self._totals = {policy: PolicyCensus() for policy in metrics.by_policy}
+    def __init__(self) -> None:
+        self._totals: dict[str, PolicyCensus] = {}
 
     def add(self, census: Census) -> None:
-        for policy, totals in self._totals.items():
-            now = census.policies[policy]
+        for policy, now in census.policies.items():
+            totals = self._totals.setdefault(policy, PolicyCensus())
             for total, more in (
                 (totals.qoe, now.qoe),
                 (totals.buffer_s, now.buffer_s),
