@@ -34,7 +34,8 @@ threading.Thread(target=leak, daemon=True).start()
 @contextlib.asynccontextmanager
 async def operated(origin_url, folder, options):
     """All that the proxy writes, but for its logs, goes under `folder/state`."""
-    (state := folder / "state").mkdir()
+    state = folder / "state"
+    (state / "tmp").mkdir(parents=True)
     settings = {
         "access_log.path": str(folder / "access.log"),
         "access_log.format": "json",
@@ -47,7 +48,7 @@ async def operated(origin_url, folder, options):
         "measure.store_mb": 0.1,  # full within the warm-up
         "trusted_proxies": ["127.0.0.1/32"],
     }
-    environment = {"TMPDIR": str(state), "XDG_CACHE_HOME": str(state)}
+    environment = {"TMPDIR": str(state / "tmp"), "XDG_CACHE_HOME": str(state)}
     if options.plant == "leak":
         (folder / "sitecustomize.py").write_text(_LEAK)
         environment["PYTHONPATH"] = os.pathsep.join([str(folder), os.environ.get("PYTHONPATH", "")])
@@ -161,12 +162,16 @@ class Operator:
         return is_so
 
     async def stops_cleanly(self):
+        """With status 0, and with no process or temporary file left."""
         pids = readings.family(self.proxy.process.pid)
 
         async def gone():
             return not any(map(readings.is_alive, pids))
 
-        return await self.proxy.stop() == 0 and await _comes(gone, 5)
+        has_stopped = await self.proxy.stop() == 0 and await _comes(gone, 5)
+        if left := sorted(one.name for one in (self._folder / "state/tmp").iterdir()):
+            print(f"{len(left)} temporary files were left, such as", *left[:5])
+        return has_stopped and not left
 
 
 def _is_worker(pid):

@@ -128,13 +128,14 @@ class Viewer:
         if named is None:
             own = theatre.media.body(asked)
             return "" if body == own or (self._title.rough and body == shortened(own)) else "not the origin's"
-        if not (named.isdigit() and int(named) <= asked.rung):
+        ending = "" if self._form == "DASH" else "-ts.m3u8" if asked.ts else ".m3u8"
+        if named not in [f"{rung}{ending}" for rung in range(asked.rung + 1)]:
             return "that rung is not one that the player can take"
         theatre.counts["switched"] += 1
         theatre.switches[self._form, self._title.live] += self._last_rung not in (None, named)
         self._last_rung = named
         init = b"" if asked.ts else self._inits[asked.rung][1]
-        return theatre.media.fault_in_switched(asked._replace(rung=int(named)), body, init)
+        return theatre.media.fault_in_switched(asked._replace(rung=int(named[0])), body, init)
 
     async def _text(self, url):
         return (await self._persist(self._whole, url))[1].decode()
