@@ -38,6 +38,8 @@ async def _serve(brief: Brief, line: Line) -> None:
     usher = Usher(brief.settings, Roster(brief.roster, len(brief.boxes)), brief.boxes, brief.me)
     async with serving(brief.settings, usher) as server, loop_first(usher.sessions):
         proxy = server.proxy
+        proxy.catalog.join(brief.folder, usher.tell)
+        usher.hear = proxy.catalog.hear
         usher.start(proxy, server.acceptor)
         answering = asyncio.create_task(line.answer_calls(Desk(proxy, server.metrics, usher, server)))
         answering.add_done_callback(lambda _: stop.set())
