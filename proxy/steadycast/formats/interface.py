@@ -11,6 +11,7 @@ from steadycast.formats.showing import Layout, SteeredSet
 class Format(Protocol):
     content_type: str
     suffix: str  # of a manifest's usual name, in lower case
+    empty_edits: bool  # whether its players heed an empty edit in an init segment
 
     def recognises(self, start: bytes) -> bool | None:
         """Whether a body that starts so is a manifest of this format, or None if more of it is needed."""

@@ -52,6 +52,10 @@ class Segments:
     def locator(self, position: int) -> Locator | None:
         return self.listed[position] if 0 <= position < len(self.listed) else None
 
+    def stands_in(self, position: int, other: "Segments", theirs: int) -> bool:
+        """Whether a segment may be sent for another rung's of the same time."""
+        return True
+
     def position(self, url: str, first_byte: int = 0) -> int | None:
         """Which segment a request is for, or None. A rule's answer may lie outside the timeline.
 

@@ -5,8 +5,8 @@ It may be spread over several documents. A rung whose segments are listed elsewh
 """
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from steadycast.formats.locators import Locator, Segments
@@ -32,6 +32,7 @@ class Representation:
     start_with_sap: int = 0
     dependent: bool = False  # an enhancement layer or a trick-play rendition, not a rung of its own
     offset_s: Fraction = Fraction(0)  # the media time at which its period starts
+    lag: int = 0  # in live HLS, by how much its segments' numbers exceed the top rung's
     init: Locator | None = None
     segments: Segments | None = None  # None until `index` is read, or if there is no segment index at all
     index: Locator | None = None  # another document that lists its segments
@@ -76,6 +77,10 @@ class MediaSet:
     unaligned: bool = False  # the manifest says outright that segments are not aligned
     fixed_addressing: bool = False  # byte ranges could not be offered as files
     self_contained: bool = False  # a transport stream's segments each play alone, with no init segment
+    aligned: bool = False  # its format has compared the rungs' segments, and states any fault as an obstacle
+    obstacle: tuple[str, str] | None = (
+        None  # a cause and a reason against switching, that only its format sees
+    )
     problem: str = ""  # why the set could not be read
     query_rules: tuple[QueryRule, ...] = ()
 
@@ -94,6 +99,14 @@ class Manifest:
     epoch: str = ""  # when live, what its times count from; another one means that the encoder restarted
 
 
+def with_lags(one: MediaSet, lags: Sequence[int]) -> MediaSet:
+    """The set itself if there are none."""
+    if not lags:
+        return one
+    rungs = (replace(rung, lag=lag) for rung, lag in zip(one.representations, lags, strict=True))
+    return replace(one, representations=tuple(rungs))
+
+
 def timeline_of(rung: Representation) -> Timeline:
     assert rung.segments, "only for a rung whose segments are known"
     return rung.segments.timeline
@@ -102,10 +115,10 @@ def timeline_of(rung: Representation) -> Timeline:
 def start_s(rung: Representation, position: int) -> Fraction:
     """When a segment starts, counted from the start of its period."""
     timeline = timeline_of(rung)
-    return Fraction(timeline.start(position), timeline.timescale) - rung.offset_s
+    return Fraction(timeline.start(position), timeline.timescale) - rung.offset_s - rung.lag
 
 
 def position_in(rung: Representation, time_s: Fraction) -> int:
     """The rung's segment that starts nearest to a time in the period."""
     timeline = timeline_of(rung)
-    return timeline.nearest((time_s + rung.offset_s) * timeline.timescale)
+    return timeline.nearest((time_s + rung.offset_s + rung.lag) * timeline.timescale)

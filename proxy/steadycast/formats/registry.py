@@ -1,10 +1,11 @@
 """The manifest formats that are understood, and which of them a document is in."""
 
 from steadycast.formats.dash.dash_format import DashFormat
+from steadycast.formats.hls.hls_format import HLS
 from steadycast.formats.interface import Format
 from steadycast.formats.urls import without_query
 
-FORMATS: tuple[Format, ...] = (DashFormat(),)
+FORMATS: tuple[Format, ...] = (DashFormat(), HLS)
 SNIFF_BYTES = 2**16  # room for a licence in a comment before anything else
 _SUFFIXES = tuple(one.suffix for one in FORMATS)
 

@@ -11,7 +11,7 @@ from steadycast.formats.presentation import Representation
 Route = Callable[[str], str | None]
 
 INIT_NAME = "init.mp4"
-SEGMENT_SUFFIX = ".m4s"
+SEGMENT_SUFFIX, TS_SUFFIX = ".m4s", ".ts"
 
 
 class Offer(StrEnum):

@@ -92,7 +92,9 @@ def urls_of(rung: Representation) -> set[str]:
 
 def _unswitchable(one: MediaSet) -> Verdict | None:
     rungs = one.representations
-    if one.encrypted:
+    if one.obstacle:
+        return _hint(*one.obstacle)
+    if one.encrypted and not one.self_contained:
         return _hint("encrypted", "encrypted samples cannot be rewritten")
     if one.self_contained and all(rung.mime_type == MPEG_TS for rung in rungs):
         pictures = [replace(rung, codecs=_video_codec(rung.codecs)) for rung in rungs]
@@ -136,7 +138,8 @@ def _uninterchangeable(one: MediaSet) -> Verdict | None:
         return OPEN_GOP
     if one.unaligned:
         return _hint("unaligned", "the manifest says that segments are not aligned")
-    if all(rung.segments for rung in rungs) and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
+    known = all(rung.segments for rung in rungs)
+    if known and not one.aligned and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
         return _hint("unaligned", "segments start at different times in different rungs")
     return None
 

@@ -24,8 +24,9 @@ from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.process.config import Given, load_settings
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
+from steadycast.server.titles.findings import Read
 from steadycast.server.titles.privacy import Authority
-from steadycast.server.titles.probe import Read, probe
+from steadycast.server.titles.probe import probe
 
 
 @dataclass(frozen=True)

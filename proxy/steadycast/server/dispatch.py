@@ -8,6 +8,7 @@ from steadycast.server.handlers.manifest import ManifestHandler
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.finding import SWITCHED_ROLES, Finder
 from steadycast.server.handlers.steps.following import Follower
+from steadycast.server.handlers.steps.listing import Lister
 from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
@@ -24,6 +25,8 @@ from steadycast.server.viewers.controller_bridge import Steering
 from steadycast.server.viewers.sessions import Session, Sessions
 from steadycast.server.viewers.short_tickets import read_ticket
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, MediaPath, Role, loggable
+
+_LISTED_ROLES = (Role.LISTED, Role.LISTED_FILES)
 
 
 class Dispatcher:
@@ -45,8 +48,9 @@ class Dispatcher:
         self._tally = tally
         self._cors = cors = Cors(settings.cors_origins)
         self._passthrough = passthrough = PassthroughHandler(settings, upstream, steering, cors)
+        self._lister = lister = Lister(upstream, library, tally)
         self._manifests = ManifestHandler(
-            settings, upstream, library, sessions, audience, passthrough, cors, tally
+            settings, upstream, library, sessions, audience, passthrough, lister, cors, tally
         )
         finder = Follower(Finder(upstream, library, Reloader(upstream, library, tally), tally), origins)
         self._switched = SwitchedSegmentHandler(
@@ -84,7 +88,12 @@ class Dispatcher:
             media = MediaPath(role, number, rest)
             session = self._sessions.by_ticket.get(text) or await self._admit(responder, text, media)
             session.seen_s = responder.began_s
-            if role == Role.MANIFEST:
+            if role[0] in _LISTED_ROLES:
+                media = await self._lister.resolve(responder, session, media)
+                role = media.role
+            if role[0] == Role.PLAYLIST:
+                await self._manifests.serve_playlist(responder, session, media)
+            elif role == Role.MANIFEST:
                 await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
             elif len(role) == 1:
                 await self._passthrough.serve(responder, session, media)

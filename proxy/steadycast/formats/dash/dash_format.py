@@ -16,6 +16,7 @@ from steadycast.formats.treatment import WEBM
 class DashFormat:
     content_type = "application/dash+xml"
     suffix = ".mpd"
+    empty_edits = True
 
     recognises = staticmethod(looks_like_mpd)
     read = staticmethod(parse_mpd)

@@ -4,16 +4,22 @@ import asyncio
 import gzip
 import re
 
-from steadycast.address import Address
 from steadycast.formats.cmcd import parse_cmcd
+from steadycast.formats.hls.hls_format import HLS
+from steadycast.formats.hls.multivariant import is_multivariant
+from steadycast.formats.hls.playlist_text import without_directives
 from steadycast.formats.limits import ManifestError
-from steadycast.formats.registry import is_manifest_name
+from steadycast.formats.registry import format_of, is_manifest_name
 from steadycast.formats.treatment import Treatment
+from steadycast.server.handlers.own_urls import OwnUrls
 from steadycast.server.handlers.passthrough import PassthroughHandler
+from steadycast.server.handlers.playlist_answers import PlaylistAnswers
 from steadycast.server.handlers.sniffing import read_whole, sniff
+from steadycast.server.handlers.steps.listing import Lister
 from steadycast.server.handlers.viewer_manifest import Plan, ViewerManifests
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned
+from steadycast.server.http.refusal import RefusedError
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.client import OriginClient
@@ -27,12 +33,10 @@ from steadycast.server.titles.versions import Document
 from steadycast.server.viewers.audience import Audience
 from steadycast.server.viewers.returning import Fingerprint
 from steadycast.server.viewers.sessions import Session, Sessions
-from steadycast.server.viewers.short_tickets import TICKET_CHARACTERS, write_ticket
-from steadycast.server.viewers.tickets import NO_TICKET, Role, Ticket, Wishes, read_wishes
+from steadycast.server.viewers.tickets import NO_TICKET, MediaPath, Role, Wishes, read_wishes
 
 _GZIP_FROM_BYTES = 2048
 _THREAD_FROM_BYTES = 2**16
-_HOST = re.compile(r"(?:[A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{1,5})?")
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))", re.IGNORECASE)
 _LINES = "Cache-Control: no-store\r\nVary: Accept-Encoding\r\n"
 
@@ -46,6 +50,7 @@ class ManifestHandler:
         sessions: Sessions,
         audience: Audience,
         passthrough: PassthroughHandler,
+        lister: Lister,
         cors: Cors,
         tally: Tally,
     ) -> None:
@@ -58,6 +63,8 @@ class ManifestHandler:
         self._cors = cors
         self._tally = tally
         self._viewer_manifests = ViewerManifests(settings, upstream.origins, upstream.signatures, tally)
+        self._urls = OwnUrls(settings, upstream.origins, library.shelf)
+        self._playlists = PlaylistAnswers(upstream, library, lister, self._viewer_manifests, self._urls)
 
     async def serve(self, responder: Responder, place: Place, session: Session | None = None) -> None:
         """`session` is given when a live player refreshes at the Location that it was told."""
@@ -72,33 +79,49 @@ class ManifestHandler:
                 return
         await self._try(responder, place, wishes, session, "")  # those parameters were the origin's after all
 
+    async def serve_playlist(self, responder: Responder, session: Session, path: MediaPath) -> None:
+        """One that a viewer's multivariant playlist names. It is fetched whole: a delta could not be read."""
+        path = path._replace(rest=without_directives(path.rest, "_HLS_skip"))
+        await self._try(
+            responder, self._upstream.origins.numbered(path.number, path.rest), Wishes(), session, "", path
+        )
+
     async def _try(
-        self, responder: Responder, place: Place, wishes: Wishes, session: Session | None, ours: str
+        self,
+        responder: Responder,
+        place: Place,
+        wishes: Wishes,
+        session: Session | None,
+        ours: str,
+        path: MediaPath | None = None,
     ) -> bool:
         url = self._upstream.origins.url(place)
         compress = (
             "Accept-Encoding" in responder.headers and _accepts_gzip(responder) and not is_media_name(url)
         )
-        whole = session is not None or is_manifest_name(url)
+        whole = (session is not None and path is None) or is_manifest_name(url)
         with await self._passthrough.open(responder, url, compress, whole) as reader:
             answer = reader.answer
             read, found = await sniff(reader) if answer.status == 200 else ([], False)
             if not found:
                 if ours and "Location" not in answer.headers:
                     return False
-                ticket = session.text if session else NO_TICKET
+                ticket, role = session.text if session else NO_TICKET, path.role if path else Role.MANIFEST
                 await self._passthrough.send(
-                    responder, reader, read=read, ticket=ticket, role=Role.MANIFEST, wishes=ours
+                    responder, reader, read=read, ticket=ticket, role=role, wishes=ours
                 )
                 return True
             if wishes.mistake:
                 await responder.refuse(400, wishes.mistake, self._cors.response(responder.headers))
                 return True
             try:
-                document = await self._library.documents.read(await read_whole(reader, read), url)
-                body, plan = await self._present(responder, document, answer, place, wishes, session)
-                lines = f"Steadycast-Treatment: {plan.summary}\r\n"
-            except (OriginError, ConnectionError):
+                data = await read_whole(reader, read)
+                if session and path:
+                    body, lines = await self._playlists.media(responder, data, answer, session, path), ""
+                else:
+                    body, summary = await self._first(responder, data, answer, place, wishes, session)
+                    lines = f"Steadycast-Treatment: {summary}\r\n"
+            except (OriginError, RefusedError, ConnectionError):
                 raise
             except Exception as error:
                 expected = isinstance(error, ManifestError)
@@ -109,7 +132,7 @@ class ManifestHandler:
             if body is None:
                 await self._passthrough.send(responder, reader, read=read, lines=lines)
                 return True
-        lines += f"Content-Type: {document.format.content_type}\r\n{_LINES}"
+        lines += f"Content-Type: {format_of(data).content_type}\r\n{_LINES}"
         lines += returned(answer.headers, OF_THE_BODY) + self._upstream.cookies(answer, responder.asker)
         if compress and len(body) >= _GZIP_FROM_BYTES:
             small = len(body) < _THREAD_FROM_BYTES
@@ -118,6 +141,38 @@ class ManifestHandler:
         await responder.send(
             "manifest", 200, lines + self._cors.response(responder.headers, answer.headers), [body]
         )
+        return True
+
+    async def _first(
+        self,
+        responder: Responder,
+        data: bytes,
+        answer: SharedResponse,
+        place: Place,
+        wishes: Wishes,
+        session: Session | None,
+    ) -> tuple[bytes | None, str]:
+        """A manifest that a player starts from, and the treatments of its video."""
+        if format_of(data) is not HLS:
+            document = await self._library.documents.read(data, self._upstream.origins.url(place))
+            body, plan = await self._present(responder, document, answer, place, wishes, session)
+            return body, plan.summary
+        if not is_multivariant(data):
+            return await self._playlists.lone(responder, data, answer.url, place), "pass;cause=one_rung"
+        asker, address = responder.asker, self._audience.address(responder.asker)
+        treatment = self._audience.treatment(
+            wishes, asker, address, self._audience.group(address, wishes.group)
+        )
+        ticket = self._audience.ticket(asker, place, treatment, wishes)
+        return await self._playlists.multivariant(
+            responder, data, answer, ticket, self._turned_away(treatment)
+        )
+
+    def _turned_away(self, treatment: Treatment) -> bool:
+        if not self._sessions.full or treatment is Treatment.PASS:
+            return False
+        message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"
+        self._tally.fallback("viewer_limit", message)
         return True
 
     async def _present(
@@ -140,9 +195,7 @@ class ManifestHandler:
         group = self._audience.group(address, wishes.group)
         treatment = self._audience.treatment(wishes, asker, address, group)
         ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
-        if session is None and self._sessions.full and treatment is not Treatment.PASS:
-            message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"
-            self._tally.fallback("viewer_limit", message)
+        if session is None and self._turned_away(treatment):
             ladders, refusal = {}, "viewer_limit"
         else:
             entries = () if ticket.treatment is Treatment.PASS else document.entries
@@ -153,7 +206,8 @@ class ManifestHandler:
         plan = self._viewer_manifests.plan(
             document, ladders, ticket, session.treatments if session else {}, refusal
         )
-        text = session.text if session else await self._ticket_text(ticket, self._root(responder))
+        root = self._urls.root(responder)
+        text = session.text if session else await self._urls.ticket_text(ticket, root)
         if session is None and manifest.live and plan.steers:
             session = self._sessions.open(text, ticket, address, group, now_s)
         if session is not None:
@@ -161,9 +215,7 @@ class ManifestHandler:
             session.refreshed_at = place
             session.follow(ladders.values())
             self._sessions.set_fingerprint(session, fingerprint)
-        return await self._viewer_manifests.write(
-            document, plan, ticket, text, place, self._root(responder)
-        ), plan
+        return await self._viewer_manifests.write(document, plan, ticket, text, place, root), plan
 
     def _fingerprint(self, responder: Responder, place: Place, wishes: Wishes) -> Fingerprint:
         asker, signatures = responder.asker, self._upstream.signatures
@@ -185,23 +237,6 @@ class ManifestHandler:
         return Fingerprint(
             hash(lasting), tokens, connection, bool(session_id), asker.user_agent.startswith("Mozilla/")
         )
-
-    async def _ticket_text(self, ticket: Ticket, root: str) -> str:
-        """A proxy's name that is longer than an origin's leaves less room."""
-        longest = max(len(root), len(self._settings.fallback_url or ""))
-        longer_by = max(longest - min(map(len, self._upstream.origins.urls)), 0)
-        return await write_ticket(ticket, TICKET_CHARACTERS - longer_by, self._library.shelf)
-
-    def _root(self, responder: Responder) -> str:
-        """The proxy's own URL. It goes to this player alone, so a false Host misleads nobody else."""
-        if self._settings.public_url:
-            return self._settings.public_url
-        host = responder.headers.get("Host", "")
-        if not _HOST.fullmatch(host):
-            own = responder.connection.transport and responder.connection.transport.get_extra_info("sockname")
-            host = str(Address(*own[:2])) if own else self._settings.listen
-        forwarded = responder.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
-        return f"{forwarded if forwarded in ('http', 'https') else responder.asker.scheme}://{host}"
 
 
 def _accepts_gzip(responder: Responder) -> bool:

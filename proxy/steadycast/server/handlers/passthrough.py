@@ -109,7 +109,7 @@ class PassthroughHandler:
         *,
         read: Sequence[bytes] = (),
         ticket: str = NO_TICKET,
-        role: Role = Role.PLAIN,
+        role: str = Role.PLAIN,
         wishes: str = "",
         lines: str = "",
         on_body: OnBody | None = None,
@@ -142,9 +142,7 @@ class PassthroughHandler:
             reader.narrow(max(span[0] - read_bytes, 0), max(span[1] - read_bytes, -1))
         await _stream(responder, reader)
 
-    def _lines(
-        self, responder: Responder, answer: SharedResponse, back: tuple[str, Role], wishes: str
-    ) -> str:
+    def _lines(self, responder: Responder, answer: SharedResponse, back: tuple[str, str], wishes: str) -> str:
         if (lines := answer.derived.get("lines")) is None:
             cookies = self._upstream.cookies(answer, responder.asker)  # an answer with any is not shared
             lines = answer.derived["lines"] = returned(answer.headers) + cookies
@@ -155,7 +153,7 @@ class PassthroughHandler:
             lines += f"Location: {self._redirect(resolve(answer.url, location), back, wishes)}\r\n"
         return f"{lines}{self._cors.response(responder.headers, answer.headers)}"
 
-    def _redirect(self, url: str, back: tuple[str, Role], wishes: str) -> str:
+    def _redirect(self, url: str, back: tuple[str, str], wishes: str) -> str:
         """The player follows it: back here if it leads to an origin, else straight to where it leads."""
         if (place := self._upstream.origins.place(url)) is None:
             return sendable(url)

@@ -39,7 +39,7 @@ async def read_whole(reader: BodyReader, read: list[bytes]) -> bytes:
         read.append(chunk)
         size_bytes += len(chunk)
     if max(size_bytes, reader.answer.length or 0) > MAX_MANIFEST_BYTES:
-        raise ManifestError(f"the MPD is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
+        raise ManifestError(f"the manifest is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
     if "Content-Encoding" not in reader.answer.headers:
         return b"".join(read)
     return await asyncio.to_thread(_plain, reader.answer, b"".join(read), MAX_MANIFEST_BYTES + 1)

@@ -1,15 +1,15 @@
 """Settles each set's treatment for one viewer, and writes its MPD from a form that viewers share."""
 
-import asyncio
 import logging
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from steadycast.formats.presentation import Manifest
-from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
+from steadycast.formats.showing import Layout, Offer, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
+from steadycast.server.handlers.shared_forms import QUERY, ROOT, TICKET, filled_in, route_to, shared_form
 from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.origin.signatures import Signatures
 from steadycast.server.settings import Settings
@@ -19,13 +19,6 @@ from steadycast.server.titles.versions import Document, Entry
 from steadycast.server.viewers.audience import weaker
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
-_FORMS = 16  # of one version of an MPD; caps are free text, so there could be any number
-# Stand-ins for what differs between viewers, which no origin can guess and put in a manifest.
-_ROOT, _TICKET, _QUERY = (
-    f"http://{secrets.token_hex(12)}.invalid",
-    secrets.token_hex(12),
-    secrets.token_hex(12),
-)
 _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
 
 
@@ -103,17 +96,11 @@ class ViewerManifests:
             self._settings.fallback_url,
             *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
-        if key not in document.rewritten:
-            if len(document.rewritten) >= _FORMS:
-                document.rewritten.clear()
-            arguments = self._arguments(document, plan, ticket, place, bool(query))
-            work = asyncio.to_thread(document.format.rewrite, document.data, *arguments)
-            document.rewritten[key] = asyncio.ensure_future(work)
-        if (form := await asyncio.shield(document.rewritten[key])) is None:
-            return None
-        for stand_in, value in ((_ROOT, root), (_TICKET, text), (_QUERY, sendable(query))):
-            form = form.replace(stand_in.encode(), document.format.escape(value))
-        return form
+        arguments = self._arguments(document, plan, ticket, place, bool(query))
+        form = await shared_form(
+            document.rewritten, key, partial(document.format.rewrite, document.data, *arguments)
+        )
+        return form and filled_in(form, document.format, root, text, sendable(query))
 
     def _arguments(
         self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool
@@ -122,27 +109,22 @@ class ViewerManifests:
         steered = {}
         for set_key, role, behind in plan.roles:
             rungs = tuple(plan.ladders[set_key].rungs[at] for at in behind)
-            folder = f"{_ROOT}{PREFIX}{_TICKET}/{role}/" if role[0] == Role.FILES else ""
+            folder = f"{ROOT}{PREFIX}{TICKET}/{role}/" if role[0] == Role.FILES else ""
             subfolders = tuple(map(str, behind))
-            steered[set_key] = SteeredSet(self._route(role), rungs, folder, subfolders, ticket.offer)
+            steered[set_key] = SteeredSet(
+                route_to(self._origins, role), rungs, folder, subfolders, ticket.offer
+            )
         own = Place(place.origin, without_query(place.target))
         layout = Layout(
-            own_url=_ROOT + path_to(NO_TICKET, Role.PLAIN, own),
-            route=self._route(Role.PLAIN, plan.steers),
-            refresh=self._route(Role.MANIFEST) if manifest.live and plan.steers else None,
-            query=f"?{_QUERY}" if has_query else "",
+            own_url=ROOT + path_to(NO_TICKET, Role.PLAIN, own),
+            route=route_to(self._origins, Role.PLAIN, plan.steers),
+            refresh=route_to(self._origins, Role.MANIFEST) if manifest.live and plan.steers else None,
+            query=f"?{QUERY}" if has_query else "",
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
-            fallback=(_ROOT, fallback_url) if fallback_url else None,
+            fallback=(ROOT, fallback_url) if fallback_url else None,
         )
         return manifest, steered, layout
-
-    def _route(self, role: str, with_ticket: bool = True) -> Route:
-        def route(url: str) -> str | None:
-            place = self._origins.place(url)
-            return place and _ROOT + path_to(_TICKET if with_ticket else NO_TICKET, role, place)
-
-        return route
 
 
 def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | None, refusal: str) -> Shown:

@@ -10,6 +10,7 @@ from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.titles.ladder import Ladder
+from steadycast.server.titles.playlists import Listing, Playlists
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.versions import Document, read_document
 
@@ -26,6 +27,7 @@ class Documents:
         self.passed: dict[tuple[str, str], Verdict] = {}
         self._upstream = upstream
         self._shelf = shelf
+        self.playlists = Playlists(upstream, shelf)
         self._documents: OrderedDict[Hashable, tuple[int, asyncio.Future[Document | str]]] = OrderedDict()
         self._documents_bytes = 0
 
@@ -46,10 +48,21 @@ class Documents:
         if isinstance(document, str):
             self._note_passed(url, "", Verdict(Treatment.PASS, "bad_mpd", document))
             raise ManifestError(document)
+        self.note_passed(document)
+        return document
+
+    async def listing(self, data: bytes, url: str) -> Listing:
+        """The same for an HLS multivariant playlist."""
+        try:
+            return await self.playlists.listing(data, url)
+        except ManifestError as error:
+            self._note_passed(url, "", Verdict(Treatment.PASS, "bad_mpd", str(error)))
+            raise
+
+    def note_passed(self, document: Document) -> None:
         for entry in document.entries:
             if not entry.key and entry.media_set.kind == "video":
-                self._note_passed(url, entry.media_set.key, entry.verdict)
-        return document
+                self._note_passed(document.manifest.url, entry.media_set.key, entry.verdict)
 
     def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
         url = self._upstream.signatures.identity(url)
@@ -71,7 +84,8 @@ class Documents:
         return await self.read(data, url) if data else None
 
     async def shelve(self, document: Document, ladders: Iterable[Ladder], now_s: float) -> None:
-        if due := [ladder for ladder in ladders if now_s - ladder.shelved_s > _SHELVE_EVERY_S]:
+        due = [ladder for ladder in ladders if now_s - ladder.shelved_s > _SHELVE_EVERY_S]
+        if due and document.data:
             for ladder in due:
                 ladder.shelved_s = now_s
             # A live manifest's next version takes the place of this one.

@@ -10,15 +10,16 @@ from steadycast.formats.interface import Format
 from steadycast.formats.locators import Locator, same_file
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.track import Track, common_target, switchable_init
-from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
-from steadycast.formats.treatment import Treatment, Verdict
+from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s, with_lags
+from steadycast.formats.treatment import MPEG_TS, Treatment, Verdict
 from steadycast.formats.urls import sendable
 from steadycast.server.origin.cache import Key
 from steadycast.server.origin.client import key_of
-from steadycast.server.titles.probe import Findings
+from steadycast.server.titles.findings import Findings
 from steadycast.server.titles.segment_index import Title, locator_at, segments_of
 from steadycast.server.titles.sources import Source
 from steadycast.server.titles.tokens import with_players_tokens, with_query
+from steadycast.server.titles.transport_tracks import is_transport
 
 _REMEMBERED = 512  # remembered for one ladder; viewers of a popular title ask for the same ones
 NOT_PROBED = Verdict(Treatment.HINT, "unreachable", "its init segments did not arrive in time")
@@ -92,6 +93,8 @@ class Ladder:
     def settle(self, findings: Findings) -> None:
         if self.live and not findings.tracks:  # whatever new viewers get, others hold a switched MPD
             findings = replace(findings, tracks=self.findings.tracks)
+            findings = replace(findings, lags=self.findings.lags) if findings.tracks else findings
+        findings = replace(findings, media_set=with_lags(findings.media_set, findings.lags))
         self.findings, self.asked_before = findings, {}
         if self.title is not None:
             self.title.update(findings.media_set)
@@ -111,7 +114,7 @@ class Ladder:
 
     def shown_init(self, data: bytes, shown: int) -> bytes:
         """The origin's init segment for that rung, as the player is to get it. Raises Mp4Error."""
-        return switchable_init(data, self.target(shown))
+        return switchable_init(data, self.target(shown), self.format.empty_edits)
 
     def remember(self, request: object, asked: AskedSegment) -> AskedSegment:
         if len(self.asked_before) >= _REMEMBERED:
@@ -150,6 +153,8 @@ class Ladder:
         source, target = self.findings.tracks[at], asked.target or self.target(asked.rung)
         if asked.time_s is None:
             locator = Locator(asked.url) if at == asked.rung else None
+        elif at != asked.rung and not _stands_in(rung, shown, asked.time_s):
+            return None
         elif (locator := locator_at(rung, asked.time_s)) and asked.url:
             own = segments_of(shown).locator(position_in(shown, asked.time_s)) or locator
             url = asked.url if at == asked.rung else with_players_tokens(locator.url, own.url, asked.url)
@@ -159,8 +164,16 @@ class Ladder:
         locator = locator._replace(url=sendable(with_query(locator.url, asked.query)))
         conversion = _conversion(source, target, shown.offset_s - rung.offset_s)
         name = rung.id if rung.id.isascii() and rung.id.isprintable() else sendable(rung.id)
-        lines = f"Content-Type: video/mp4\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"
+        kind = MPEG_TS if is_transport(source) else "video/mp4"
+        lines = f"Content-Type: {kind}\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"
         return RungCopy(locator, key_of(locator), conversion, lines)
+
+
+def _stands_in(rung: Representation, shown: Representation, time_s: Fraction) -> bool:
+    ours, position = segments_of(rung), position_in(rung, time_s)
+    return bool(ours.locator(position)) and ours.stands_in(
+        position, segments_of(shown), position_in(shown, time_s)
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,9 +8,12 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from cachetools import TTLCache
+
 from steadycast.formats.locators import Locator
+from steadycast.formats.mp4.track import Track
 from steadycast.formats.presentation import MediaSet
-from steadycast.formats.treatment import Treatment
+from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.quality.background.catalog import Catalog
 from steadycast.quality.curves.table import MAX_TABLE_BYTES, table_url
 from steadycast.server.origin.client import OriginClient
@@ -19,6 +22,7 @@ from steadycast.server.settings import LimitSettings
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.documents import Documents
 from steadycast.server.titles.editions import Editions
+from steadycast.server.titles.findings import Findings, Read
 from steadycast.server.titles.identity import ladder_key, own_key, title_name, without_tokens
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.privacy import Access, Authority
@@ -31,6 +35,7 @@ from steadycast.server.titles.versions import Document, Entry
 _PROBES_AT_ONCE = 32
 _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
+_COMPARED = 4096
 _IDLE_S = 300.0
 _IDLE_WHEN_FULL_S = 30.0
 
@@ -48,6 +53,7 @@ class Library:
         self.titles: dict[Hashable, Title] = {}
         self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
         self.documents = Documents(upstream, self.shelf)
+        self.playlists = self.documents.playlists
         self.limits = limits
         self._upstream = upstream
         self._catalog = catalog
@@ -57,6 +63,9 @@ class Library:
         self.watched: set[str] = set()  # names of the ladders' titles, opened or not
         self.watched_elsewhere: frozenset[str] = frozenset()  # the same, of other workers
         self._swept_s = 0.0
+        self._compared: TTLCache[Hashable, tuple[Verdict, tuple[Track | None, ...]]] = TTLCache(
+            _COMPARED, _IDLE_S
+        )
         self._editions = Editions()
         self._upkeep = Upkeep(upstream, self._outdate)
 
@@ -188,7 +197,7 @@ class Library:
         try:
             async with self._probes:
                 declared = ladder.declared
-                findings = await probe(ladder.format, declared, ladder.declared_verdict, read)
+                findings = await self._findings(ladder, read)
                 await authority.check_public(access)
                 if findings.trouble:
                     self._tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
@@ -207,6 +216,19 @@ class Library:
         finally:
             ladder.probed_s, ladder.probing = time.monotonic(), None
             ladder.outdated = ladder.sources is not sources  # it changed again meanwhile
+
+    async def _findings(self, ladder: Ladder, read: Read) -> Findings:
+        """Probing MPEG-TS takes a segment of every rung: too much to repeat for each viewer's tokens."""
+        one, verdict = ladder.declared, ladder.declared_verdict
+        if not one.self_contained or ladder.live:
+            return await probe(ladder.format, one, verdict, read)
+        firsts = (segments_of(rung).listed[0] for rung in one.representations)
+        key = verdict, *((self._upstream.signatures.unsigned(url), byte_range) for url, byte_range in firsts)
+        if ladder.outdated or (known := self._compared.get(key)) is None:
+            if (found := await probe(ladder.format, one, verdict, read)).trouble:
+                return found
+            known = self._compared[key] = found.verdict, found.tracks
+        return Findings(one, *known)
 
     async def _title(self, ladder: Ladder, one: MediaSet, authority: Authority, access: Access) -> Title:
         title = Title(authority.mpd_url, one, ladder.live, self._upstream.signatures)
@@ -237,6 +259,7 @@ class Library:
 
     def sweep(self, now_s: float, idle_s: float = _IDLE_S) -> None:
         self._swept_s = now_s
+        self.playlists.sweep()
         for key, ladder in list(self.ladders.items()):
             if now_s - ladder.used_s > idle_s and ladder.probing is None:
                 self.ladders.pop(key).closed = True

@@ -32,6 +32,7 @@ class Access:
     called_public: str = ""  # a URL that the origin let be shared, though it was fetched with credentials
     saw_public: bool = False
     renewals: tuple[str, ...] = ()  # the header in which the origin hands out tokens with media
+    needed_spares: bool = False
     _renewed: str = field(default="", init=False)
 
     async def read(self, locator: Locator, most_bytes: int) -> bytes:
@@ -47,6 +48,7 @@ class Access:
             query = tries.pop(attempt)
             try:
                 with await self.upstream.open(locator._replace(url=url), asker) as reader:
+                    self.needed_spares |= bool(query) or asker is not self.asker
                     self._renewed, self.asker = query, asker
                     self.saw_public = reader.answer.freshness.public
                     self.renewals = tuple(filter(None, [renewal(reader.answer.headers, ())]))

@@ -1,28 +1,19 @@
 """Reads a set's init segments, indexes and a sample of media, which have the last word on its treatment."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 from steadycast.errors import SteadycastError
 from steadycast.formats.interface import Format
 from steadycast.formats.limits import Mp4Error
-from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.formats.mp4.track import Track, read_track
 from steadycast.formats.presentation import MediaSet, Representation
 from steadycast.formats.treatment import OPEN_GOP, Treatment, Verdict, judge_set, judge_tracks
-
-Read = Callable[[Locator], Awaitable[bytes]]
-
-
-@dataclass(frozen=True)
-class Findings:
-    media_set: MediaSet  # with its indexes read
-    verdict: Verdict
-    tracks: tuple[Track | None, ...] = ()  # for switch, by rung; None for a rung that cannot be used
-    trouble: str = ""  # what could not be fetched, and might be next time
+from steadycast.server.titles.findings import Findings, Read
+from steadycast.server.titles.swap_check import check_swaps
 
 
 async def probe(
@@ -32,6 +23,14 @@ async def probe(
 
     With `thorough` it samples media of any codec, to foretell what would else be found while serving.
     """
+    if not one.aligned:
+        return await _probe_files(form, one, verdict, read, thorough)
+    if one.self_contained:
+        return await check_swaps(Findings(one, verdict), read)
+    return await check_swaps(await _probe_files(form, one, verdict, read, thorough), read)
+
+
+async def _probe_files(form: Format, one: MediaSet, verdict: Verdict, read: Read, thorough: bool) -> Findings:
     if any(rung.segments is None for rung in one.representations):
         try:
             rungs = await asyncio.gather(*(indexed(form, rung, read) for rung in one.representations))
@@ -44,7 +43,7 @@ async def probe(
         verdict = await asyncio.to_thread(judge_set, one, lambda url: True)
     if verdict.treatment is not Treatment.SWITCH:
         return Findings(one, verdict)
-    results = await asyncio.gather(*(_track(rung, read) for rung in one.representations))
+    results = await asyncio.gather(*(_track(form, rung, read) for rung in one.representations))
     tracks = tuple(result if isinstance(result, Track) else None for result in results)
     errors = [result for result in results if not isinstance(result, Track)]
     trouble = next((str(error) for error in errors if not isinstance(error, Mp4Error)), "")
@@ -93,10 +92,10 @@ async def _sample(
     return verdict
 
 
-async def _track(rung: Representation, read: Read) -> Track | SteadycastError:
+async def _track(form: Format, rung: Representation, read: Read) -> Track | SteadycastError:
     assert rung.init, "a set without init segments is not switched"
     try:
-        return read_track(await read(rung.init))
+        return read_track(await read(rung.init), form.empty_edits)
     except Mp4Error as error:
         return Mp4Error(f"Representation {rung.id}: {error}")
     except SteadycastError as error:

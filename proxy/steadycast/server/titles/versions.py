@@ -27,7 +27,7 @@ class Entry:
 class Document:
     """One version of a manifest."""
 
-    data: bytes
+    data: bytes  # empty if it was joined from several playlists
     format: Format
     manifest: Manifest
     entries: tuple[Entry, ...]
@@ -36,7 +36,10 @@ class Document:
 
 def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
     form = format_of(data)
-    manifest = form.read(data, url, reachable)
+    return document_of(data, form, form.read(data, url, reachable), reachable)
+
+
+def document_of(data: bytes, form: Format, manifest: Manifest, reachable: Reachable) -> Document:
     audio: dict[int, list[int]] = {}
     for one in manifest.sets:
         if one.kind == "audio":
@@ -45,7 +48,7 @@ def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
     entries = []
     for one in manifest.sets:
         verdict, rates = judge_set(one, reachable), audio.get(one.period_at) or [0]
-        key = "" if verdict.treatment is Treatment.PASS else ladder_key(url, one, manifest.live)
+        key = "" if verdict.treatment is Treatment.PASS else ladder_key(manifest.url, one, manifest.live)
         entries.append(Entry(one, verdict, key, slots[one.period_at], (min(rates), max(rates))))
         slots[one.period_at] += bool(key)
     return Document(data, form, manifest, tuple(entries))

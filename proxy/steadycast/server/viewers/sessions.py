@@ -1,5 +1,6 @@
 """What the proxy remembers of each viewer between requests. All of it can be rebuilt from the ticket."""
 
+import asyncio
 import zlib
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
 from steadycast.server.titles.library import Holder
+from steadycast.server.titles.playlists import Listing
 from steadycast.server.viewers.cadence import Cadence
 from steadycast.server.viewers.pacing import Pacer
 from steadycast.server.viewers.returning import Fingerprint
@@ -23,6 +25,7 @@ _ALIKE = 64  # players at one address that only their tokens tell apart
 _DUE = 0.8  # of the MPD's update period
 _DEEPEST = 32  # folders
 _AVOID_S = 20.0
+_PAST_STRETCHES = 8
 
 
 @dataclass(slots=True)
@@ -85,6 +88,27 @@ class Spliced(NamedTuple):
 Answer = Spliced | Stamp | int
 
 
+@dataclass(slots=True)
+class Listed:
+    """What an HLS viewer follows. Stretches go by the keys of their sets."""
+
+    key: str
+    listing: Listing | None = None
+    live: bool = False
+    ladders: dict[str, Ladder] = field(default_factory=dict)
+    passed: set[str] = field(default_factory=set)  # stretches that will not get a ladder
+    switched: dict[str, bool] = field(default_factory=dict)  # as each stretch began
+    refreshing: asyncio.Task[None] | None = None
+    missed_s: float = float("-inf")  # when a segment that was not known last caused a refresh
+
+    def take(self, ladders: dict[str, Ladder]) -> None:
+        """The last few stretches that have left a live playlist may still be asked for."""
+        gone = [key for key in self.ladders if key not in ladders]
+        self.ladders = {key: self.ladders[key] for key in gone[-_PAST_STRETCHES:]} | ladders
+        while len(self.switched) > len(self.ladders) + _PAST_STRETCHES:
+            del self.switched[next(iter(self.switched))]
+
+
 @dataclass(slots=True, eq=False)
 class Session:
     text: str  # of the ticket
@@ -99,6 +123,7 @@ class Session:
     answers: dict[MediaPath, Answer] = field(default_factory=dict)  # oldest first
     inits: dict[tuple[str, str], HeldInit] = field(default_factory=dict)  # by set and Representation
     reloaded_s: float = float("-inf")
+    listed: Listed | None = None
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
     fingerprint: Fingerprint | None = None  # None once it has heeded Location
@@ -124,7 +149,8 @@ class Session:
         mpd, checksum = self.ticket.mpd, self.ticket.mpd_checksum
         if self.refreshed_at or checksum is None:
             return [self.refreshed_at or mpd]
-        if path.role[0] == Role.FILES:  # nothing in such a URL would show that a guess named another video
+        # Nothing in such a URL would show that a guess named another video.
+        if path.role[0] in (Role.FILES, Role.LISTED_FILES):
             return []
         own, _, query = sendable(path.rest).partition("?")
         folders = own.split("/", _DEEPEST)[:-1]

@@ -42,6 +42,10 @@ class Role(StrEnum):
     FILES = "f"  # switched, where the origin has byte ranges
     HINT = "h"
     OBSERVE = "o"
+    # For HLS: see `playlist_roles`.
+    PLAYLIST = "l"
+    LISTED = "v"
+    LISTED_FILES = "w"
 
 
 class MediaPath(NamedTuple):

@@ -8,6 +8,7 @@ from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, Mp4Error
 from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.boxes import Buffer
 from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.ts.packets import TsError
 from steadycast.formats.urls import sendable
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
@@ -15,6 +16,7 @@ from steadycast.server.origin.shared_response import BodyReader, OriginError, Sh
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import AskedSegment, Ladder, RungCopy
 from steadycast.server.titles.tokens import with_query
+from steadycast.server.titles.transport_tracks import is_transport, swapped
 
 # A segment that arrives within this time is checked whole before any of it is sent, so that a bad one can
 # still give way to another rung. A slower one is streamed.
@@ -79,7 +81,7 @@ class Adapter:
             body = await self._load(responder, rung, copy, ladder.live, partial or not responder.wants_body)
         except OriginError as error:
             return Failure(str(error), 0 if error.elsewhere else error.status)
-        except Mp4Error as error:
+        except (Mp4Error, TsError) as error:
             return Failure(str(error))
         if ladder.demoted and ladder.demoted.cause == "unspliced":
             ladder.demoted = None
@@ -94,14 +96,12 @@ class Adapter:
             if done := answer.derived.get(copy.conversion):
                 return Adapted(rung, copy, answer, *done)
             byte_range = copy.locator.byte_range
-            splicer = Splicer(copy.conversion, byte_range[0] if byte_range else 0)
             body = Adapted(rung, copy, answer)
-            # A live segment of unknown length is still being encoded, and every chunk is due at once.
-            patience_s = None if whole else 0.0 if live and answer.length is None else _READ_AHEAD_S
-            most_bytes = _MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES
-            if not await _read_ahead(reader, splicer, body, patience_s, most_bytes):
-                body.rest = reader, splicer
-            body.size_bytes, body.independent = sum(map(len, body.parts)), splicer.independent
+            if is_transport(copy.conversion.source):
+                await _swap(reader, body)
+            else:
+                await _splice(reader, body, live, whole)
+            body.size_bytes = sum(map(len, body.parts))
             if body.rest:
                 plain = answer.status == 200 and not byte_range and "Content-Encoding" not in answer.headers
                 body.origin_bytes = copy.locator.size_bytes or (plain and answer.length) or 0
@@ -113,12 +113,46 @@ class Adapter:
                     body.independent,
                 )
             return body
-        except (Mp4Error, OriginError):
+        except (Mp4Error, TsError, OriginError):
             self._upstream.cache.forget(copy.key)
             raise
         finally:
             if body is None or body.rest is None:
                 answer.leave(reader)
+
+
+async def _swap(reader: BodyReader, body: Adapted) -> None:
+    """MPEG-TS is checked whole."""
+    chunks: list[Buffer] = []
+    while chunk := await reader.read():
+        chunks.append(memoryview(chunk))
+        body.origin_bytes += len(chunk)
+        if body.origin_bytes > _MAX_RANGED_BYTES:
+            raise TsError(f"it is larger than the limit of {_MAX_RANGED_BYTES // 2**20} MiB")
+    data = b"".join(chunks)
+    sent, body.independent = await asyncio.to_thread(swapped, data, body.copy.conversion)
+    body.parts = chunks if sent is data else [sent]
+
+
+async def _splice(reader: BodyReader, body: Adapted, live: bool, whole: bool) -> None:
+    splicer = Splicer(body.copy.conversion, (body.copy.locator.byte_range or (0,))[0])
+    # A live segment of unknown length is still being encoded, and every chunk is due at once.
+    patience_s = None if whole else 0.0 if live and reader.answer.length is None else _READ_AHEAD_S
+    if not await _read_ahead(
+        reader, splicer, body, patience_s, _MAX_RANGED_BYTES if whole else _READ_AHEAD_BYTES
+    ):
+        body.rest = reader, splicer
+    body.independent = splicer.independent
+
+
+def adapted_whole(copy: RungCopy, data: bytes) -> list[Buffer]:
+    """The same bytes as `Adapter.segment` gives. Raises Mp4Error or TsError."""
+    if is_transport(copy.conversion.source):
+        return [swapped(data, copy.conversion)[0]]
+    splicer = Splicer(copy.conversion, (copy.locator.byte_range or (0,))[0])
+    parts = splicer.feed(data)
+    splicer.finish()
+    return parts
 
 
 async def _read_ahead(

@@ -11,9 +11,9 @@ import zlib
 
 from steadycast.control import Mode
 from steadycast.formats.limits import Mp4Error
-from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.ts.packets import TsError
 from steadycast.server.handlers.passthrough import PassthroughHandler
-from steadycast.server.handlers.steps.adapting import Adapted
+from steadycast.server.handlers.steps.adapting import Adapted, adapted_whole
 from steadycast.server.handlers.steps.choosing import Choice
 from steadycast.server.handlers.steps.sending import Sender
 from steadycast.server.http import ranges
@@ -86,11 +86,9 @@ class Continuer:
             data = await reader.read_all(_MAX_SEGMENT_BYTES)
         if answer.stamp is not earlier.stamp and not earlier.stamp.goes_on_as(answer.stamp, data):
             return None
-        splicer = Splicer(copy.conversion, (copy.locator.byte_range or (0,))[0])
         try:
-            parts = splicer.feed(data)
-            splicer.finish()
-        except Mp4Error:
+            parts = adapted_whole(copy, data)
+        except (Mp4Error, TsError):
             self._upstream.cache.forget(copy.key)
             return None
         return Adapted(earlier.rung, copy, answer, parts, sum(map(len, parts)), len(data))

@@ -3,7 +3,7 @@
 import re
 from os.path import commonprefix
 
-from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, Offer
+from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, TS_SUFFIX, Offer
 from steadycast.formats.urls import without_query
 from steadycast.server.http import ranges
 from steadycast.server.http.refusal import RefusedError
@@ -19,7 +19,8 @@ from steadycast.server.viewers.tickets import MediaPath, Role, loggable
 
 _RELOAD_EVERY_S = 2.0
 _BINDINGS = 8  # a viewer needs its period's and the next one's
-_FILE = re.compile(rf"/(?:{re.escape(INIT_NAME)}|([0-9]{{1,20}}){re.escape(SEGMENT_SUFFIX)})(?:\?.*)?")
+_SUFFIXES = "|".join(map(re.escape, (SEGMENT_SUFFIX, TS_SUFFIX)))
+_FILE = re.compile(rf"/(?:{re.escape(INIT_NAME)}|([0-9]{{1,20}})(?:{_SUFFIXES}))(?:\?.*)?")
 SWITCHED_ROLES = (Role.SWITCH, Role.FILES)
 
 
@@ -96,6 +97,8 @@ class Finder:
     async def _reload(
         self, responder: Responder, session: Session, path: MediaPath, key: str
     ) -> Ladder | None:
+        if session.listed:  # `listing` keeps its ladders
+            return None
         places, query = session.mpd_places(path), path.rest.partition("?")[2]
         return await self._reloader.reload(places, responder.asker, key, session.holder, query)
 

@@ -58,7 +58,7 @@ class Follower:
 
 def hold_init(session: Session, ladder: Ladder, asked: AskedSegment, data: bytes) -> None:
     """Notes the switched init segment that a viewer is sent."""
-    session.inits[_name(ladder, asked)] = HeldInit(read_track(data))
+    session.inits[_name(ladder, asked)] = HeldInit(read_track(data, ladder.format.empty_edits))
     if len(session.inits) > _HELD_INITS:
         del session.inits[next(iter(session.inits))]
 

@@ -1,0 +1,278 @@
+"""The HLS playlists that were read lately, and the documents that a title's playlists make together."""
+
+import asyncio
+import contextlib
+import hashlib
+import time
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+from cachetools import TTLCache
+
+from steadycast.errors import SteadycastError
+from steadycast.formats.hls.hls_format import HLS
+from steadycast.formats.hls.media_playlist import MediaPlaylist, read_media
+from steadycast.formats.hls.multivariant import Multivariant, read_multivariant
+from steadycast.formats.hls.playlist_text import meaningful_url
+from steadycast.formats.hls.stretches import join_playlists
+from steadycast.formats.limits import MAX_MANIFEST_BYTES, MAX_PLAYLISTS, ManifestError
+from steadycast.formats.locators import Locator
+from steadycast.formats.presentation import Manifest, MediaSet, Reachable
+from steadycast.formats.treatment import Treatment, judge_set
+from steadycast.formats.urls import sendable
+from steadycast.server.origin.client import OriginClient
+from steadycast.server.titles.privacy import Access, Authority
+from steadycast.server.titles.shelf import Shelf
+from steadycast.server.titles.versions import Document, document_of
+
+KEY_CHARACTERS = 20
+_KEPT_LINES = 2**20  # a parsed line takes about 300 bytes
+_LINES_AT_LEAST = 64  # that any playlist counts as
+_KEPT_S = 120.0
+_FETCH_WAIT_S = 3.0  # players give up on a playlist after about 10 s, and probing is still to come
+_ENDED_FRESH_S = 10.0
+_LIVE_FRESH = 0.5  # of the target duration
+_SHELVE_EVERY_S = 60.0
+
+Forms = dict[Hashable, "asyncio.Future[bytes | None]"]
+
+
+@dataclass(eq=False)
+class Listing:
+    """One version of a multivariant playlist."""
+
+    key: str  # covers its content, so only who has seen that can know it
+    url: str
+    data: bytes
+    top: Multivariant
+    rewritten: Forms = field(default_factory=dict)
+    shelved_s: float = float("-inf")
+
+
+@dataclass(eq=False)
+class Version:
+    """One version of a media playlist."""
+
+    data: bytes
+    playlist: MediaPlaylist
+    rewritten: Forms = field(default_factory=dict)
+
+
+@dataclass
+class _Latest:
+    version: Version
+    fetched_s: float
+    shelved_s: float = float("-inf")
+
+
+@dataclass(frozen=True)
+class Joined:
+    document: Document
+    playlists: tuple[MediaPlaylist, ...]
+
+    @property
+    def has_breaks(self) -> bool:
+        return self.document.manifest.live and any(playlist.has_breaks for playlist in self.playlists)
+
+
+class Playlists:
+    def __init__(self, upstream: OriginClient, shelf: Shelf) -> None:
+        self._upstream = upstream
+        self._shelf = shelf
+        self._listings: TTLCache[str, Listing] = TTLCache(
+            _KEPT_LINES, _KEPT_S, getsizeof=lambda it: _weight(it.data)
+        )
+        # The last version that was parsed from each URL, which its other viewers are about to ask for.
+        self._parsed: TTLCache[Hashable, tuple[bytes, asyncio.Future[Version | str]]] = TTLCache(
+            _KEPT_LINES, _KEPT_S, getsizeof=lambda it: _weight(it[0])
+        )
+        # By URL and by who may have it: see `_marks`.
+        self._latest: TTLCache[tuple[str, str], _Latest] = TTLCache(
+            _KEPT_LINES, _KEPT_S, getsizeof=lambda it: _weight(it.version.data)
+        )
+        self._joined: TTLCache[Hashable, tuple[tuple[object, ...], asyncio.Future[Joined], int]] = TTLCache(
+            _KEPT_LINES, _KEPT_S, getsizeof=lambda it: it[2]
+        )
+
+    def sweep(self) -> None:
+        for cache in (self._listings, self._parsed, self._latest, self._joined):
+            cache.expire()
+
+    async def listing(self, data: bytes, url: str) -> Listing:
+        """Raises ManifestError."""
+        url = sendable(meaningful_url(data, url))
+        key = hashlib.sha256(f"{url}\n".encode() + data).hexdigest()[:KEY_CHARACTERS]
+        if (listing := self._listings.get(key)) is None:
+            listing = Listing(key, url, data, await asyncio.to_thread(read_multivariant, data, url))
+        self._listings[key] = listing = self._listings.get(key, listing)
+        return listing
+
+    async def shelve(self, listing: Listing, now_s: float) -> None:
+        if now_s - listing.shelved_s > _SHELVE_EVERY_S:
+            listing.shelved_s = now_s
+            await self._shelf.put({f"listing {listing.key}": f"{listing.url}\n".encode() + listing.data})
+
+    async def known(self, key: str) -> Listing | None:
+        """The very version that a viewer got: an origin may name other playlists each time it is asked."""
+        if listing := self._listings.get(key):
+            return listing
+        url, _, data = (await self._shelf.get(f"listing {key}") or b"").partition(b"\n")
+        with contextlib.suppress(ManifestError):
+            return await self.listing(data, url.decode(errors="replace"))
+        return None
+
+    async def version(self, data: bytes, url: str, listing: Listing | None) -> Version:
+        """Raises ManifestError."""
+        url, imported = (
+            meaningful_url(data, url),
+            listing.top.variables if listing and b"IMPORT" in data else {},
+        )
+
+        def parse() -> Version | str:
+            try:
+                return Version(data, read_media(data, url, imported))
+            except ManifestError as error:
+                return str(error)
+
+        key = url, tuple(imported.items())
+        if (parsed := self._parsed.get(key)) is None or parsed[0] != data:
+            parsed = data, asyncio.ensure_future(asyncio.to_thread(parse))
+        self._parsed[key] = parsed
+        if isinstance(version := await asyncio.shield(parsed[1]), str):
+            raise ManifestError(version)
+        return version
+
+    def saw(self, url: str, version: Version, one: MediaSet, authority: Authority) -> None:
+        """Takes note of a rung's playlist that a viewer asked for itself."""
+        if any(sendable(rung.base_url) == sendable(url) for rung in one.representations):
+            self._keep((sendable(url), _marks(authority.for_viewer(one))[0]), version)
+
+    async def join(
+        self,
+        listing: Listing,
+        authority: Authority,
+        set_at: int | None = None,
+        *,
+        fetch: bool = True,
+        live: bool = False,
+        hurry: bool = False,
+    ) -> Joined:
+        """That set or all, as a set for each stretch. With `live`, a stream that has ended stays live."""
+        reachable, sets = self._upstream.origins.reachable, listing.top.sets
+        if not fetch:
+            return Joined(document_of(b"", HLS, listing.top, reachable), ())
+        sets = sets if set_at is None else sets[set_at : set_at + 1]
+        wanted = listable(sets, reachable)
+        fetches = (self._playlists_of(listing, one, authority.for_viewer(one), hurry) for one in wanted)
+        found = dict(zip((one.key for one in wanted), await asyncio.gather(*fetches), strict=True))
+        marks = tuple(_marks(authority.for_viewer(one))[0] for one in wanted[:1])
+        key, parts = (listing.key, tuple(one.key for one in sets), marks, live), tuple(found.values())
+        if (joined := self._joined.get(key)) is None or joined[0] != parts:
+            work = asyncio.to_thread(_join, listing.top, sets, found, live, reachable)
+            lines = sum(len(it.lines) for part in parts if not isinstance(part, str) for it in part)
+            joined = parts, asyncio.ensure_future(work), min(lines + _LINES_AT_LEAST, _KEPT_LINES)
+        self._joined[key] = joined
+        return await asyncio.shield(joined[1])
+
+    async def _playlists_of(
+        self, listing: Listing, one: MediaSet, access: Access, hurry: bool
+    ) -> tuple[MediaPlaylist, ...] | str:
+        """By rung, or why they cannot be had."""
+        urls = (sendable(rung.base_url) for rung in one.representations)
+        found = await asyncio.gather(*(self._playlist(listing, url, replace(access), hurry) for url in urls))
+        for rung, outcome in zip(one.representations, found, strict=True):
+            if isinstance(outcome, str):
+                return f"the playlist of {rung.id} cannot be used: {outcome}"
+        return tuple(outcome for outcome in found if not isinstance(outcome, str))
+
+    async def _playlist(self, listing: Listing, url: str, access: Access, hurry: bool) -> MediaPlaylist | str:
+        """If the origin will not give it any more, an earlier copy serves. That grants nothing by itself."""
+        shared, own = ((url, mark) for mark in _marks(access))
+        key = own if own in self._latest else shared
+        if (latest := self._latest.get(key)) and _is_fresh(latest, hurry):
+            return latest.version.playlist
+        try:
+            async with asyncio.timeout(_FETCH_WAIT_S):
+                data, answer = await access.fetch(Locator(url), MAX_MANIFEST_BYTES)
+            version = await self.version(data, answer.url, listing)
+        except (SteadycastError, TimeoutError) as error:
+            latest = latest or await self._unshelve(listing, own) or await self._unshelve(listing, shared)
+            if latest is None:
+                return str(error) or "the origin was too slow"
+            latest.fetched_s = time.monotonic()
+            return latest.version.playlist
+        latest = self._keep(key := own if access.needed_spares else shared, version)
+        if version.playlist.ended and latest.fetched_s - latest.shelved_s > _SHELVE_EVERY_S:
+            latest.shelved_s = latest.fetched_s
+            await self._shelf.put({f"playlist {key}": f"{sendable(answer.url)}\n".encode() + data})
+        return latest.version.playlist
+
+    async def _unshelve(self, listing: Listing, key: tuple[str, str]) -> _Latest | None:
+        url, _, data = (await self._shelf.get(f"playlist {key}") or b"").partition(b"\n")
+        with contextlib.suppress(ManifestError):
+            if data:
+                return self._keep(key, await self.version(data, url.decode(errors="replace"), listing))
+        return None
+
+    def _keep(self, key: tuple[str, str], version: Version) -> _Latest:
+        """A cache on the way may hand out a live playlist that is older than the last."""
+        latest, new = self._latest.get(key) or _Latest(version, 0.0), version.playlist
+        if new.ended or not 0 < latest.version.playlist.next_number - new.next_number <= new.count:
+            latest.version = version
+        latest.fetched_s = time.monotonic()
+        self._latest[key] = latest
+        return latest
+
+
+def listable(sets: Sequence[MediaSet], reachable: Reachable) -> list[MediaSet]:
+    """The sets whose playlists are worth fetching, as far as the limit allows."""
+    wanted, count = [], 0
+    for one in sets:
+        if judge_set(one, reachable).treatment is not Treatment.PASS:
+            count += len(one.representations)
+            wanted += [one] if count <= MAX_PLAYLISTS else []
+    return wanted
+
+
+def _join(
+    top: Multivariant,
+    sets: Sequence[MediaSet],
+    found: dict[str, tuple[MediaPlaylist, ...] | str],
+    live: bool,
+    reachable: Reachable,
+) -> Joined:
+    playlists = tuple(it for part in found.values() if not isinstance(part, str) for it in part)
+    live = live or not all(playlist.ended for playlist in playlists)
+    joined: list[MediaSet] = []
+    for one in sets:
+        part = found.get(one.key, f"the video has more than the limit of {MAX_PLAYLISTS} playlists")
+        if one.key not in found and judge_set(one, reachable).treatment is Treatment.PASS:
+            joined.append(one)
+        else:
+            joined += (
+                [replace(one, problem=part)] if isinstance(part, str) else join_playlists(one, part, live)
+            )
+    period_s = max(playlist.target_s for playlist in playlists) if live and playlists else 0.0
+    document = document_of(b"", HLS, Manifest(top.url, live, period_s, tuple(joined)), reachable)
+    # A player has one video, whose rates count its audio in.
+    entries = tuple(replace(entry, slot=0, audio_bps=(0, 0)) for entry in document.entries)
+    return Joined(replace(document, entries=entries), playlists)
+
+
+def _marks(access: Access) -> tuple[str, str]:
+    """A playlist may hold tokens, so it is shared only among viewers who would ask for it in the same way."""
+    asker = access.asker
+    sent = [(name, asker.headers.getall(name, ())) for name in asker.credentials]
+    spare = access.spare_queries, access.spare_asker and sorted(access.spare_asker.headers.items())
+    shared, own = (hashlib.sha256(ascii(said).encode()).hexdigest() for said in (sent, (sent, spare)))
+    return shared, own
+
+
+def _is_fresh(latest: _Latest, hurry: bool) -> bool:
+    playlist = latest.version.playlist
+    fresh_s = _ENDED_FRESH_S if playlist.ended else max(playlist.target_s, 1.0) * _LIVE_FRESH
+    return time.monotonic() - latest.fetched_s < (min(fresh_s, _LIVE_FRESH / 2) if hurry else fresh_s)
+
+
+def _weight(data: bytes) -> int:
+    return min(max(data.count(b"\n"), len(data) // 100, _LINES_AT_LEAST), _KEPT_LINES)
