@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from os.path import commonprefix
+from itertools import takewhile
 from typing import NamedTuple
 
 from steadycast.formats.hls.playlist_text import Scope, attributes, split_lines, tag_of, whole_number
@@ -161,9 +161,10 @@ def _video_set(
 
 def _names(ladder: Sequence[Sequence[Variant]]) -> list[str]:
     """What tells the rungs' playlists apart, which leaves out a token that they share; else their places."""
-    paths = [without_query(offers[0].reference.url) for offers in ladder]
-    shared = commonprefix(paths).rfind("/") + 1  # noqa: RUF071
-    names = [path[shared:] for path in paths]
+    paths = [without_query(offers[0].reference.url).split("/") for offers in ladder]
+    folders = zip(*(path[:-1] for path in paths), strict=False)
+    shared = len(list(takewhile(lambda steps: len(set(steps)) == 1, folders)))
+    names = ["/".join(path[shared:]) for path in paths]
     return names if all(names) and len(set(names)) == len(names) else [*map(str, range(len(names)))]
 
 
