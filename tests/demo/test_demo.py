@@ -19,9 +19,11 @@ from steadycast.quality.curves.table import parse_table
 from steadycast.quality.measure.ffmpeg import find_ffmpeg
 from steadycast.testbed.browser import open_browser
 from steadycast.testbed.scripts import DASHJS_PUBLIC_URL, player_script
+from steadycast.testbed.viewer import Viewer
 from tests import needs
 
 AWKWARD = "<img src=x> [bold]é $1"
+LABELS = [f"img-src-x-bold-1-{number}" for number in (1, 2, 3)]
 FREE_PORTS = [word for option in ("--listen", "--admin", "--page") for word in (option, "127.0.0.1:0")]
 
 
@@ -81,11 +83,23 @@ async def test_the_page_plays_beside_every_viewer_and_ctrl_c_stops_everything(ho
         page.set_default_timeout(90_000)
         page.on("pageerror", errors.append)
         await page.goto(urls["Watch"])
-        await page.wait_for_function("document.querySelector('video').currentTime > 2.5")  # round the loop
-        await page.wait_for_function("document.querySelectorAll('article .trace').length === 4")
-        assert (await page.locator("h3").all_inner_texts())[0] == "This page"
-        assert all(30 < int(text) <= 100 for text in await page.locator("article b").all_inner_texts())
-        assert re.fullmatch(r"\d+p, rung \d of 5", await page.inner_text("#rung"))
+        await page.wait_for_function(  # round the loop
+            "[...document.querySelectorAll('video')].filter((one) => one.currentTime > 2.5).length === 2"
+        )
+        await page.wait_for_function("document.querySelectorAll('article .trace').length === 6")
+        for side in (page.locator("#without"), page.locator("#with")):
+            assert await side.locator("h3").all_inner_texts() == LABELS
+            assert all(30 < int(text) <= 100 for text in await side.locator("article b").all_inner_texts())
+            assert re.fullmatch(r"\d+p, rung \d of 5, VMAF \d+", await side.locator(".rung").inner_text())
+        before, gain, after = await page.locator(".headline b, #with .gain").all_inner_texts()
+        assert float(gain.replace("−", "-")) == pytest.approx(float(after) - float(before))
+        # Only one side's viewers reach the proxy, and one of the page's two players.
+        status = await (await page.request.get(urls["Status"] + "api/viewers")).json()
+        assert sorted(one["label"][:7] for one in status["viewers"]) == ["browser", *["img-src"] * 3]
+        assert await page.locator("#guests").is_hidden()
+        guest = asyncio.create_task(Viewer(urls["Any player"] + "?viewer=mine").watch(60))
+        await page.locator("#guests h3", has_text="mine").wait_for()
+        guest.cancel()
         assert await page.locator("#titles button").all_inner_texts() == [AWKWARD]
         assert (errors, await page.locator("img").count()) == ([], 0)
 
@@ -101,10 +115,10 @@ async def test_a_timed_run_ends_with_a_summary_and_the_next_reuses_its_video(hom
     arguments = [f"{AWKWARD}.mp4", *FREE_PORTS, "--viewers", "1"]
     async with demo(home, *arguments, "--duration", "3", PATH="") as process:
         status, output, _ = await ended(process)
-    played_s, vmaf = re.search(r"img-src-x-bold-1 +(\d+) +([\d.]+)", output).groups()
+    vmafs = re.search(r"img-src-x-bold-1 +\S+ → \S+ +(\S+) → (\S+)", output).groups()
     assert status == 0
-    assert int(played_s) <= 5
-    assert 30 < float(vmaf) <= 100
+    assert int(re.search(r"After (\d+) s, QoE is \S+ without Steadycast and \S+ with it", output)[1]) <= 5
+    assert all(30 < float(vmaf) <= 100 for vmaf in vmafs)
 
     async with demo(home, *arguments, PATH="") as process, aiohttp.ClientSession() as http:
         urls = await announced(process)

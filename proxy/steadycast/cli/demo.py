@@ -21,7 +21,8 @@ def command(
         float | None, typer.Option(metavar="S", help="Stop after this many seconds, with a summary.")
     ] = None,
     viewers: Annotated[
-        int | None, typer.Option(min=0, max=50, help="Built-in viewers.", show_default="3, or one a title")
+        int | None,
+        typer.Option(min=0, max=50, help="Built-in viewers on each side.", show_default="3, or one a title"),
     ] = None,
     length: Annotated[float, typer.Option(metavar="S", help="Seconds to take from each VIDEO.")] = 30,
     listen: Annotated[
@@ -35,7 +36,7 @@ def command(
         str | None, typer.Option(metavar="HOST:PORT", help="The demo's page.", show_default=_PAGE)
     ] = None,
 ) -> None:
-    """Run an origin, the proxy, a varying shared link and several viewers, with nothing to set up.
+    """Show the same viewers on the same varying link, without the proxy and with it. It needs no set-up.
 
     Port 0 means any free port. A default port that is taken gives way to a free one.
     """

@@ -1,7 +1,8 @@
-"""`steadycast demo`: an origin, the proxy, a varying shared link and viewers, with a page to watch them on.
+"""`steadycast demo`: the same viewers on two equal links, one to the origin and one to the proxy.
 
-`titles` makes the video once and keeps it, `show` runs everything, `board` is what the page reads, and
-`summary` is what the terminal gets at the end.
+`titles` makes the video once and keeps it, `show` runs everything, and `seats` measures the viewers.
+`board` keeps their figures for the page, which `page_app` serves. `console` and `summary`
+are the terminal's.
 
 May import `testbed`, `quality` and `formats`. It runs the proxy as a subprocess, and never imports
 `server`.

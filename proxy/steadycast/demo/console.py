@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from steadycast.address import Address
-from steadycast.demo.show import Addresses, open_show
-from steadycast.demo.summary import summary
+from steadycast.demo.seats import compare
+from steadycast.demo.show import Addresses, Show, open_show
+from steadycast.demo.summary import summary, verdict
 from steadycast.demo.titles import Title, make_titles
 from steadycast.testbed.packaging import MPD_NAME
 from steadycast.testbed.scripts import player_script
@@ -17,6 +19,8 @@ from steadycast.testbed.site import LOOPBACK, ListenError
 
 _NPM_TIMEOUT_S = 45  # the page waits this long at most before it takes dash.js from its public address
 _PLAIN_STEPS = 4  # lines of progress for each title, where there is no terminal to draw bars on
+_REDRAW_S, _PLAIN_REPORT_S = 1, 15
+_MOST_LIVE_ROWS = 8  # the last summary has them all
 
 
 def claim(option: str, given: str | None, default: str, log: Console) -> Address:
@@ -43,12 +47,29 @@ async def run_demo(
             _announce(titles, show.addresses)
             log.print(f"Running for {duration_s:g} s." if duration_s else "Running. Ctrl-C stops it.")
             try:
-                await show.run_for(duration_s)
+                await _run_showing_figures(show, duration_s, log)
             finally:
-                Console().print(summary(show.seats))
+                Console().print(summary(compare(show.seats)))
     finally:
         dashjs.cancel()
         await asyncio.gather(dashjs, return_exceptions=True)
+
+
+async def _run_showing_figures(show: Show, duration_s: float | None, log: Console) -> None:
+    async def follow(live: Live) -> None:
+        while True:
+            await asyncio.sleep(_REDRAW_S if log.is_terminal else _PLAIN_REPORT_S)
+            if log.is_terminal:
+                live.update(summary(compare(show.seats), _MOST_LIVE_ROWS), refresh=True)
+            else:
+                log.print(verdict(compare(show.seats)))
+
+    with Live(console=log, auto_refresh=False, transient=True, redirect_stdout=False) as live:
+        following = asyncio.create_task(follow(live))
+        try:
+            await show.run_for(duration_s)
+        finally:
+            following.cancel()
 
 
 async def _make_showing_progress(titles: Sequence[Title], log: Console) -> None:

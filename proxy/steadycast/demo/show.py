@@ -1,26 +1,28 @@
-"""Starts the origin, the proxy, the link, the viewers and the page, and keeps them going."""
+"""Starts the origin, the proxy, two equal links with the same viewers, and the page."""
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import aiohttp
+
 from steadycast.address import Address
 from steadycast.demo.board import Board
+from steadycast.demo.page_app import page_app
+from steadycast.demo.seats import SIDES, Seat
 from steadycast.demo.titles import Title, programme_of, titles_folder
-from steadycast.errors import SteadycastError
+from steadycast.quality.curves.table import TableCurves
 from steadycast.testbed.link import Rate, user_space_link
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_app, serve_origin
 from steadycast.testbed.packaging import MPD_NAME
 from steadycast.testbed.proxy_process import run_proxy
-from steadycast.testbed.viewer import Viewer
 
 _SHARE_BPS = 450_000  # the link's mean for each viewer: between the middle rungs, so choices matter
 _RTT_S = 0.04
-_BUFFER_S = 24
 _ARRIVAL_GAP_S = 0.5
 _DIP_EVERY_S, _DIP_S, _DIP_DEPTH = 75, 12, 0.45
 
@@ -32,27 +34,10 @@ class Addresses:
     page: Address
 
 
-@dataclass(slots=True)
-class Seat:
-    """One built-in viewer. It starts its programme again, as a new viewer, whenever that ends."""
-
-    label: str
-    programme: Programme
-    url: str
-    viewer: Viewer | None = None
-
-    async def watch(self, delay_s: float) -> None:
-        await asyncio.sleep(delay_s)
-        while True:
-            self.viewer = Viewer(self.url, buffer_s=_BUFFER_S)
-            if errors := (await self.viewer.watch()).errors:
-                raise SteadycastError(f"{self.label} could not play: {errors[0]}")
-
-
 @dataclass(frozen=True, slots=True)
 class Show:
     addresses: Addresses
-    seats: Sequence[Seat]
+    seats: dict[str, Sequence[Seat]]  # by side
     tasks: Sequence["asyncio.Task[None]"]
 
     async def run_for(self, duration_s: float | None) -> None:
@@ -84,29 +69,58 @@ async def open_show(
         settings = {
             "groups.by": "one",  # a relay has no queue to find the group by
             "control.streams_per_client": 1000,  # one address here stands for many people
-            "control.initial_bps": _SHARE_BPS,  # these pictures and this link are smaller than real ones
+            # The proxy starts a viewer at half of this, so both sides start on the same rung.
+            "control.initial_bps": 2 * _SHARE_BPS,
         }
         proxy = await stack.enter_async_context(run_proxy(origin.url, settings, admin=addresses.admin))
-        link = await stack.enter_async_context(user_space_link("shared", [rate], rtt_s=_RTT_S))
-        front = await link.admit(proxy.address, addresses.listen)
-        board = Board(proxy, link, rate)
+        plain, steered = [
+            await stack.enter_async_context(user_space_link("shared", [rate], rtt_s=_RTT_S)) for _ in SIDES
+        ]
+        fronts = {
+            "without": await plain.admit(origin.address),
+            "with": await steered.admit(proxy.address, addresses.listen),
+        }
+        seats = {side: _seats(programmes, viewers, fronts[side]) for side in SIDES}
+        board = Board(proxy, steered, rate, seats)
         setup = {
-            "stream_port": front.port,
+            "stream_port": fronts["with"].port,
             "admin_port": proxy.admin.port,
-            "titles": [{"name": title.name, "path": f"/{title.slug}/{MPD_NAME}"} for title in titles],
+            "start_bps": _SHARE_BPS,
+            "titles": [_described(title, programmes[title.slug]) for title in titles],
             "heights": [rung.height for rung in titles[0].recipe.ladder],
         }
-        page = await stack.enter_async_context(serve_app(board.app(setup, dashjs), addresses.page))
-        seats = []
-        for at in range(viewers):
-            slug = titles[at % len(titles)].slug
-            label = f"{slug}-{at // len(titles) + 1}" if viewers > len(titles) else slug
-            seats.append(Seat(label, programmes[slug], f"{front.url}/{slug}/{MPD_NAME}?viewer={label}"))
+        direct = await stack.enter_async_context(aiohttp.ClientSession(fronts["without"].url))
+        app = page_app(board, setup, dashjs, direct)
+        page = await stack.enter_async_context(serve_app(app, addresses.page))
+        plain.restart()
+        steered.restart()
         tasks = [asyncio.create_task(board.follow())]
-        tasks += [asyncio.create_task(seat.watch(at * _ARRIVAL_GAP_S)) for at, seat in enumerate(seats)]
+        for side in seats.values():
+            tasks += [asyncio.create_task(seat.watch(at * _ARRIVAL_GAP_S)) for at, seat in enumerate(side)]
         try:
-            yield Show(Addresses(front, proxy.admin, page), seats, tasks)
+            yield Show(Addresses(fronts["with"], proxy.admin, page), seats, tasks)
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _seats(programmes: Mapping[str, Programme], viewers: int, front: Address) -> Sequence[Seat]:
+    seats, slugs = [], list(programmes)
+    for at in range(viewers):
+        slug = slugs[at % len(slugs)]
+        label = f"{slug}-{at // len(slugs) + 1}" if viewers > len(slugs) else slug
+        seats.append(
+            Seat(label, programmes[slug], f"{front.url}/{slug}/{MPD_NAME}?viewer={label}", _SHARE_BPS)
+        )
+    return seats
+
+
+def _described(title: Title, programme: Programme) -> dict[str, object]:
+    """For the page, whose players look up the quality of what they show by segment and rung."""
+    curves = filter(None, map(TableCurves(programme.ladder).curve, range(programme.ladder.segment_count)))
+    return {
+        "name": title.name,
+        "path": f"/{title.slug}/{MPD_NAME}",
+        "quality": [[round(quality, 1) for quality in curve.quality] for curve in curves],
+    }

@@ -1,43 +1,49 @@
-"""What the built-in viewers saw, as a table."""
-
-from collections.abc import Sequence
-from statistics import fmean, pstdev
+"""What the built-in viewers saw, without the proxy and with it, for the terminal."""
 
 from rich import box
+from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from steadycast.demo.show import Seat
-from steadycast.quality.curves.table import TableCurves
-from steadycast.testbed.looping import received
+from steadycast.demo.seats import SIDES, Comparison, Figures, Totals, totals
 
-_HEADINGS = ("Played s", "VMAF", "Deviation", "kbit/s", "Stalled s", "Start-up s")
+_HEADINGS = ("QoE", "VMAF", "Deviation", "kbit/s", "Stalled s")
+_CAPTION = (
+    "Measured at the built-in viewers. Each pair is without → with Steadycast.\n"
+    "QoE is mean VMAF − its deviation − 2 × per cent of time stalled."
+)
 
 
-def summary(seats: Sequence[Seat]) -> Table:
-    table = Table("Viewer", box=box.SIMPLE_HEAD, caption="Measured at the built-in viewers")
+def verdict(comparison: Comparison) -> str:
+    if not comparison["with"]:
+        return "No built-in viewer has a picture yet."
+    played_s = max(one.played_s for one in comparison["with"].values())
+    before, after = (round(totals(comparison[side]).qoe, 1) for side in SIDES)
+    gain = after - before
+    return f"After {played_s:.0f} s, QoE is {before} without Steadycast and {after} with it: {gain:+.1f}."
+
+
+def summary(comparison: Comparison, most_rows: int | None = None) -> RenderableType:
+    if not comparison["with"]:
+        return Text(verdict(comparison))
+    table = Table("Viewer", box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
     for heading in _HEADINGS:
-        table.add_column(heading, justify="right")
-    for seat in seats:
-        table.add_row(Text(seat.label), *_figures(seat))
-    return table
+        table.add_column(heading, justify="right", no_wrap=True)
+    for label in list(comparison["with"])[:most_rows]:
+        table.add_row(Text(label), *_pairs(*(comparison[side][label] for side in SIDES)))
+    table.add_row("All", *_pairs(*(totals(comparison[side]) for side in SIDES)), style="bold")
+    return Group(table, Text(_CAPTION, style="dim"), Text(verdict(comparison), style="bold"))
 
 
-def _figures(seat: Seat) -> list[str]:
-    if seat.viewer is None or not (playback := seat.viewer.playback()).downloads:
-        return ["0", *"–" * (len(_HEADINGS) - 1)]
-    curves = TableCurves(seat.programme.ladder)
-    shown = [
-        (curve.quality[one.rung], 8 * one.download.size_bytes / curve.duration_s)
-        for one in received(playback)
-        if one.download.media_start_s <= playback.position_s and (curve := curves.curve(one.segment))
-    ]
-    qualities, bitrates_bps = zip(*shown, strict=True)
+def _pairs(before: Figures | Totals, after: Figures | Totals) -> list[str]:
+    return [f"{one} → {other}" for one, other in zip(_cells(before), _cells(after), strict=True)]
+
+
+def _cells(one: Figures | Totals) -> list[str]:
     return [
-        f"{playback.position_s:.0f}",
-        f"{fmean(qualities):.1f}",
-        f"{pstdev(qualities):.1f}",
-        f"{fmean(bitrates_bps) / 1000:.0f}",
-        f"{playback.stall_s:.1f}",
-        f"{playback.startup_s:.1f}",
+        f"{one.qoe:.1f}",
+        f"{one.quality_mean:.1f}",
+        f"{one.quality_std:4.1f}",
+        f"{one.bitrate_bps / 1000:3.0f}",
+        f"{one.stall_s:.1f}",
     ]

@@ -33,8 +33,11 @@ _RATE_MARGIN = 0.9
 class Algorithm:
     """A player's own rate adaptation. This one takes the highest rung that recent downloads would carry."""
 
+    def __init__(self, start_bps: float = 0) -> None:
+        self._assumed_bps = start_bps  # until there is a download
+
     def choose(self, segment: int, bitrates_bps: Sequence[int], playback: Playback) -> int:
-        budget_bps = _RATE_MARGIN * _recent_bps(playback)
+        budget_bps = _RATE_MARGIN * (_recent_bps(playback) or self._assumed_bps)
         return max((rung for rung, bitrate in enumerate(bitrates_bps) if bitrate <= budget_bps), default=0)
 
     def reconsider(self, size_bytes: int, elapsed_s: float, playback: Playback) -> int | None:
