@@ -13,6 +13,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import aiohttp
+
 from benchmarks.soak_media import Media, Title
 from benchmarks.soak_operator import operated
 from benchmarks.soak_origin import MANIFESTS, Origin
@@ -76,7 +78,11 @@ async def take_readings(operator, theatre, options):
         print(*Reading._fields, sep=",", file=file)
         while not readings or readings[-1].time_s < length_s:
             await asyncio.sleep(min(length_s / READINGS, LONGEST_BETWEEN_READINGS_S))
-            readings.append(await operator.reading(time.monotonic() - began_s, theatre))
+            try:
+                readings.append(await operator.reading(time.monotonic() - began_s, theatre))
+            except (aiohttp.ClientError, TimeoutError) as error:
+                theatre.complain("operations", f"the admin port failed: {error!r}")
+                continue
             print(*(round(value, 2) for value in readings[-1]), sep=",", file=file)
             (options.out / "proxy.log").write_text(operator.proxy.log())
     return readings

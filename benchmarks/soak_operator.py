@@ -10,6 +10,8 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import aiohttp
+
 from benchmarks import soak_readings as readings
 from benchmarks.bench_servers import program
 from benchmarks.soak_origin import TIMEOUT_S
@@ -94,7 +96,8 @@ class Operator:
         wanted = {"failed": (turn + 1) // 3, "succeeded": turn - (turn + 1) // 3}
 
         async def counted():
-            return wanted.items() <= (await self.proxy.api("/api/status"))["reloads"].items()
+            with contextlib.suppress(aiohttp.ClientError):
+                return wanted.items() <= (await self.proxy.api("/api/status"))["reloads"].items()
 
         if not await _comes(counted):
             complain("operations", f"reload {turn} did not end as {wanted}")

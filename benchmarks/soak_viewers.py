@@ -76,7 +76,9 @@ class Viewer:
             self._session = session
             try:
                 await self._play(reader, segments)
-            except FetchError:
+            except Exception as error:
+                if not isinstance(error, FetchError):
+                    theatre.complain("wrong", f"{url} could not be played: {error!r}")
                 theatre.counts["gave up"] += 1
                 await asyncio.sleep(1)
 
