@@ -30,8 +30,8 @@ http {{
   server {{ listen 127.0.0.1:{port} {ssl} backlog=4096; {server} }}
 }}
 """
-# With its default of 8 buffers of 4 KB, nginx is several times slower on large bodies.
-_PASSING_BUFFERS = "proxy_buffers 16 128k; proxy_buffer_size 128k; proxy_busy_buffers_size 1m;"
+# The fastest that was found. With its default of 8 buffers of 4 KB, nginx is several times slower.
+_PASSING_BUFFERS = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
 _TLS = "ssl_protocols TLSv1.3; ssl_buffer_size 64k; output_buffers 2 64k;"  # faster than 16k or 256k
 
 

@@ -71,6 +71,7 @@ def discarding(server, asked, seconds):
                     if not (head := HEAD.match(start := connection.recv(1024))):
                         sys.exit(f"a bad answer: {start[:300]!r}")
                     left_bytes[descriptor] = int(head[1]) - len(start) + head.end()
+                    size_bytes += len(start)
                     continue
                 size_bytes += (got_bytes := connection.recv_into(scratch, 0, socket.MSG_TRUNC))
                 left_bytes[descriptor] -= got_bytes

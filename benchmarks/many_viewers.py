@@ -8,7 +8,6 @@ The last row adds a new MPD of ten hours, with 108,000 timeline entries, every f
 import heapq
 import http.client
 import os
-import re
 import resource
 import select
 import socket
@@ -22,16 +21,17 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks import bench_servers as servers
+from benchmarks.load_clients import HEAD
 from benchmarks.noise_title import SEGMENT_S, make_files
 from benchmarks.parsing import document, period, timeline
 
 SIZE_BYTES = round(1.5e6 * SEGMENT_S / 8)
 SEGMENTS = 60
 BUFFER_S = 6.0
-ARRIVAL_S, SETTLE_S, MEASURED_S = 6.0, 2.0, 12.0
+ARRIVAL_S, SETTLE_S, MEASURED_S = 6.0, 2.0, 10.0
 SCRAPE_EVERY_S = 5.0
 LARGE_MPDS = 3
-_LENGTH = re.compile(rb"HTTP/1.1 200 .*?\r\nContent-Length: (\d+).*?\r\n\r\n", re.DOTALL)
+ROWS = (1000, False), (3000, False), (5000, False), (2000, True)  # viewers, and whether large MPDs come
 
 
 @dataclass(slots=True)
@@ -79,7 +79,7 @@ def watch(server, paths, large_mpds=False):
             viewer = viewers[at := by_descriptor[descriptor]]
             if viewer.left_bytes is None:
                 start = viewer.connection.recv(1024)
-                if not (head := _LENGTH.match(start)) or int(head[1]) < SIZE_BYTES:
+                if not (head := HEAD.match(start)) or int(head[1]) < SIZE_BYTES:
                     sys.exit(f"a bad answer: {start[:300]!r}")
                 if viewer.asked_s > from_s:
                     waits_s.append(time.monotonic() - viewer.asked_s)
@@ -137,9 +137,9 @@ def main():
         long = document(period(own=lambda at: timeline(18_000, at + 1)))
         inits = {f"v{at}.mp4": files["init-0.mp4"] for at in range(6)}
         servers.write_title(folder, "long", inits | {f"{at}.mpd": long for at in range(LARGE_MPDS)})
-        counts = [int(word) for word in sys.argv[1:]] or (200, 2000, 3000, 5000)
+        rows = [(int(word), False) for word in sys.argv[1:]] or ROWS
         with servers.origin(folder) as origin:
-            for count, large_mpds in (*((count, False) for count in counts), (2000, True)):
+            for count, large_mpds in rows:
                 with servers.nginx_proxy(folder, origin) as nginx:
                     warm(nginx)
                     theirs = watch(nginx, ["/title/seg-2-{}.m4s"] * count)

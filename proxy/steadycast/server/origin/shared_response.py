@@ -122,8 +122,12 @@ class SharedResponse:
 
     async def _pull(self, response: aiohttp.ClientResponse) -> None:
         try:
-            async with asyncio.timeout(self._timeout_s):
-                chunk, _ = await response.content.readchunk()  # `readany` would join, and so copy, them
+            # `readany` would join, and so copy, the chunks.
+            if response.content.total_bytes > self.size_bytes:  # no wait, and so no timer
+                chunk, _ = await response.content.readchunk()
+            else:
+                async with asyncio.timeout(self._timeout_s):
+                    chunk, _ = await response.content.readchunk()
         except (aiohttp.ClientError, OSError) as error:
             error.__traceback__ = None  # aiohttp keeps the error, and this frame would keep the answer
             self._tally.origin_requests["broken"] += 1
