@@ -5,13 +5,13 @@ import time
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.server.handlers.steps.adapting import Adapted
+from steadycast.server.handlers.steps.cached_body import write_cached
 from steadycast.server.handlers.steps.choosing import Choice
 from steadycast.server.handlers.steps.false_start import watch_start
 from steadycast.server.handlers.steps.resumes import range_to_send
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned
-from steadycast.server.http.pages import LEAST_BYTES, Popular
 from steadycast.server.http.responder import Responder, cut
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
@@ -60,27 +60,14 @@ class Sender:
         if body.rest is None:
             if choice.gamble and transfer is not None:
                 watch_start(responder, binding, transfer, asked.segment, self._tally)
-            popular = self._popular(responder, body) if status == 200 else None
-            if popular and popular.slab:
-                await responder.write_from(popular.slab, popular.start, parts, size_bytes)
+            cached = body.answer.derived.get(body.copy.conversion)
+            if cached and cached[0] is parts:
+                await write_cached(responder, self._upstream.cache.pages, body.answer, parts, size_bytes)
             else:
                 await responder.write(parts, size_bytes)
         else:
             await self._stream(responder, binding, body, *body.rest)
         await responder.end()
-
-    def _popular(self, responder: Responder, body: Adapted) -> Popular | None:
-        """Counts the sending of a whole cached body, where it might do without a copy."""
-        if body.size_bytes < LEAST_BYTES or not (responder.wants_body and responder.connection.bare):
-            return None
-        answer, parts = body.answer, body.parts
-        if (popular := answer.popular.get(id(parts))) is None:
-            if not (cached := answer.derived.get(body.copy.conversion)) or cached[0] is not parts:
-                return None
-            popular = answer.popular[id(parts)] = Popular(parts)
-        if popular.slab is None:
-            self._upstream.cache.pages.note(popular, body.size_bytes, responder.began_s)
-        return popular
 
     async def _stream(
         self, responder: Responder, binding: Binding, body: Adapted, reader: BodyReader, splicer: Splicer
