@@ -48,6 +48,5 @@ async def test_the_estimate_is_as_right_under_tls_as_without(tmp_path):
     pem = certificate(tmp_path)
     scenes = [estimate_bps(tmp_path, method, one) for method in ("kernel", "portable") for one in (None, pem)]
     kernel, kernel_tls, portable, portable_tls = await asyncio.gather(*scenes)
-    print(kernel, kernel_tls, portable, portable_tls)
     assert (kernel, kernel_tls) == pytest.approx((RATE_BPS, RATE_BPS), rel=0.1)
     assert portable_tls == pytest.approx(portable, rel=0.15)
