@@ -44,7 +44,7 @@ async def moved_by_cmsd(browser, studio, player):
         browser.load(player) as playing,
     ):
         config = HEEDING[player] | await give_keys(playing)
-        await playing.start(f"{stage.url}/manifest.mpd", config, speed=2)
+        await playing.start(f"{stage.url}/manifest.mpd?steer=hint", config, speed=2)
         for rung in (0, 2, 1):
             chosen.append(rung)
             await settles_at(playing, rung)

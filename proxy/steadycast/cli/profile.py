@@ -19,11 +19,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
+from steadycast.cli.libraries import require
 from steadycast.errors import SteadycastError
 from steadycast.text import printable
 
 if TYPE_CHECKING:
     from steadycast.profile.keeper import Keeper
+    from steadycast.profile.keys import Keys
     from steadycast.profile.profiler import Options, Outcome
     from steadycast.quality.curves.table import Ladder
 
@@ -78,6 +80,14 @@ def command(
         list[str] | None,
         typer.Option(metavar="'NAME: VALUE'", help="A header, such as a credential, for the MPD's server."),
     ] = None,
+    key: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KID:KEY", help="A key of encrypted video, in hexadecimal. Repeats."),
+    ] = None,
+    key_file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="One KID:KEY a line. Safer than --key, as is STEADYCAST_KEYS."),
+    ] = None,
 ) -> None:
     """Measure each segment's size and VMAF at every rung, and write a quality table.
 
@@ -85,6 +95,12 @@ def command(
     For a URL, it goes into the proxy's store on this machine.
     Run the command again to resume after an interruption.
     """
+    from steadycast.profile.keys import gather_keys, hide_arguments
+
+    if key and not hide_arguments(key):  # first of all, since other imports take a while
+        raise SteadycastError("--key: other users could read it in the list of processes; use --key-file")
+    keys = gather_keys(key or (), key_file)
+
     from steadycast.profile.profiler import Options
 
     if import_log and (exact or reference):
@@ -93,6 +109,8 @@ def command(
         raise SteadycastError(f"--reference: {reference} is not a file")
     if plot and plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise SteadycastError(f"--plot: {plot} must end in {', '.join(_PLOT_SUFFIXES)}")
+    if plot:
+        require("matplotlib", "--plot")
     for name, path in (("--plot", plot), ("--output", output)):
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise SteadycastError(f"{name}: {path} must be a file in a folder that exists")
@@ -105,7 +123,7 @@ def command(
     with _Report() as report:
         keeper = _keeper(mpd, output, store, report)
         try:
-            outcome = asyncio.run(_profile(mpd, header or (), ffmpeg, keeper, options, report))
+            outcome = asyncio.run(_profile(mpd, header or (), keys, ffmpeg, keeper, options, report))
         except (KeyboardInterrupt, asyncio.CancelledError):
             report.note("Interrupted. What was measured is saved: run the same command to go on.")
             raise typer.Exit(_INTERRUPTED) from None
@@ -184,6 +202,7 @@ def _keeper(mpd: str, output: Path | None, folder: Path | None, report: _Report)
 async def _profile(
     mpd: str,
     headers: Sequence[str],
+    keys: "Keys",
     program: str | None,
     keeper: "Keeper",
     options: "Options",
@@ -197,7 +216,7 @@ async def _profile(
     assert task is not None
     with contextlib.suppress(NotImplementedError, RuntimeError):  # Windows, or not the main thread
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-    async with open_presentation(mpd, headers) as presentation:
+    async with open_presentation(mpd, headers, keys) as presentation:
         ffmpeg = find_ffmpeg(program, filters=["libvmaf" if options.exact else "ssim"])
         if not ffmpeg.has_vmaf and not options.logs:
             report.note(f"{ffmpeg.path} has no libvmaf, so VMAF is estimated from SSIM, less accurately")

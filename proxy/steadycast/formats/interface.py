@@ -1,11 +1,30 @@
 """All that the rest of the package may ask of a manifest format."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import Manifest, Reachable, Representation
 from steadycast.formats.showing import Layout, SteeredSet
+
+
+class MoreDocumentsError(Exception):
+    """What was read leads on to these. Call again with them appended."""
+
+    def __init__(self, locators: Sequence[Locator]) -> None:
+        super().__init__()
+        self.locators = locators
+
+
+@runtime_checkable
+class Linking(Protocol):
+    """A format whose manifests may leave parts of themselves to other documents."""
+
+    def with_links(self, data: bytes, url: str, documents: Sequence[tuple[bytes, str] | None]) -> bytes:
+        """The manifest with those put in place, given each of its `links` and the URL that it came from.
+
+        A link stays as it is where its document is None. Raises ManifestError.
+        """
 
 
 class Format(Protocol):
@@ -23,7 +42,7 @@ class Format(Protocol):
         """What must be fetched before the rung's segments are known."""
 
     def with_segments(self, rung: Representation, documents: Sequence[bytes]) -> Representation:
-        """The rung with its segments, given what `documents_of` named."""
+        """The rung with its segments, given what `documents_of` named. May raise MoreDocumentsError."""
 
     def rewrite(
         self, data: bytes, manifest: Manifest, steered: Mapping[str, SteeredSet], layout: Layout, /

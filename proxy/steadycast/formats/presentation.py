@@ -36,6 +36,7 @@ class Representation:
     init: Locator | None = None
     segments: Segments | None = None  # None until `index` is read, or if there is no segment index at all
     index: Locator | None = None  # another document that lists its segments
+    index_must_span_s: Fraction | None = None  # set where `index` is only the place to start looking for one
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class MediaSet:
     representations: tuple[Representation, ...] = ()  # lowest bandwidth first
     encrypted: bool = False
     trick_mode: bool = False
+    alternatives: frozenset[str] = frozenset()  # ids of sets that a player moves to and from
     roles: frozenset[str] = frozenset()  # other than main
     layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
     unaligned: bool = False  # the manifest says outright that segments are not aligned
@@ -97,6 +99,7 @@ class Manifest:
     update_period_s: float  # 0 if it is never refreshed
     sets: tuple[MediaSet, ...]  # of all periods, in the document's order
     epoch: str = ""  # when live, what its times count from; another one means that the encoder restarted
+    links: tuple[str, ...] = ()  # URLs of parts of it that are kept elsewhere
 
 
 def with_lags(one: MediaSet, lags: Sequence[int]) -> MediaSet:

@@ -33,6 +33,16 @@ class SteeredSet:
     folder: str = ""
     subfolders: tuple[str, ...] = ()
     offer: Offer = Offer.SINGLE
+    # For each of `behind`, the place of the lowest rung that may be sent for it, where not all are 0.
+    floors: tuple[int, ...] = ()
+
+    def flat_bps(self, place: int) -> int:
+        """What the flat offer declares of a rung: the rate of the least that may come in answer.
+
+        So a player on a link too slow for a key tier steps down to the next by itself.
+        """
+        floor = self.floors[place] if self.floors else 0
+        return self.behind[floor].bandwidth_bps + place - floor
 
 
 @dataclass(frozen=True)

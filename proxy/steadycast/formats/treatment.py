@@ -23,7 +23,6 @@ _ALIGNED_WITHIN_S = Fraction(1, 250)
 _PIXEL_ASPECT_WITHIN = Fraction(102, 100)
 WEBM = "video/webm"
 MPEG_TS = "video/mp2t"
-_INDEXED = ("video/mp4", "", WEBM)
 
 
 class Treatment(StrEnum):
@@ -40,7 +39,10 @@ class Verdict:
     reason: str
 
 
-SWITCHABLE = Verdict(Treatment.SWITCH, "aligned", "the rungs are clear, aligned and of one codec")
+SWITCHABLE = Verdict(Treatment.SWITCH, "aligned", "the rungs are aligned and of one codec")
+KEY_ROTATION = Verdict(
+    Treatment.HINT, "key_rotation", "its segments name their own keys, as with key rotation"
+)
 OPEN_GOP = Verdict(Treatment.HINT, "open_gop", "segments do not start with a closed group of pictures")
 
 
@@ -72,8 +74,8 @@ def _unsteerable(one: MediaSet, reachable: Reachable) -> Verdict | None:
     if one.layered or any(rung.dependent for rung in rungs):
         return _pass("layered", "a Representation is a layer of another, or is for trick play")
     for rung in rungs:
-        if rung.segments is None and (rung.index is None or rung.mime_type not in _INDEXED):
-            return _pass("no_index", f"Representation {rung.id} is one file with no MP4 or WebM index range")
+        if rung.segments is None and rung.index is None:
+            return _pass("no_index", f"Representation {rung.id} has no segments, and no index to list them")
         if rung.segments and (not rung.segments.timeline.runs or rung.segments.count == 0):
             return _pass("empty", f"Representation {rung.id} has no segments")
         if (url := next((url for url in urls_of(rung) if not reachable(url)), None)) is not None:
@@ -94,8 +96,12 @@ def _unswitchable(one: MediaSet) -> Verdict | None:
     rungs = one.representations
     if one.obstacle:
         return _hint(*one.obstacle)
-    if one.encrypted and not one.self_contained:
-        return _hint("encrypted", "encrypted samples cannot be rewritten")
+    if (
+        one.encrypted
+        and not one.self_contained
+        and any(rung.mime_type not in ("video/mp4", "") for rung in rungs)
+    ):
+        return _hint("encrypted", "encrypted samples can be rewritten only in MP4")
     if one.self_contained and all(rung.mime_type == MPEG_TS for rung in rungs):
         pictures = [replace(rung, codecs=_video_codec(rung.codecs)) for rung in rungs]
         return _unlike(pictures) or _uninterchangeable(one)
@@ -123,7 +129,8 @@ def _unlike(rungs: Sequence[Representation]) -> Verdict | None:
 
 
 def _without_init(rungs: Sequence[Representation]) -> Verdict | None:
-    if any(rung.init is None for rung in rungs):
+    # An index that is not read yet will show where its file's init segment ends.
+    if any(rung.init is None and rung.segments for rung in rungs):
         return _hint("no_init", "a Representation has no init segment")
     if any(rung.init and rung.init.byte_range and not _has_ranges(rung) for rung in rungs):
         return _hint("no_init", "an init segment is a byte range, while the media segments are files")
@@ -170,7 +177,20 @@ def judge_tracks(tracks: Sequence[Track]) -> Verdict:
         return _hint("mixed_pictures", "the rungs differ in the shape of their pixels")
     if len({track.nal_length_bytes for track in tracks}) > 1:
         return _hint("mixed_codecs", "the rungs differ in the size of NAL length fields")
-    return SWITCHABLE
+    return _judge_keys(tracks) if any(track.protection for track in tracks) else SWITCHABLE
+
+
+def _judge_keys(tracks: Sequence[Track]) -> Verdict:
+    protections = [track.protection for track in tracks if track.protection]
+    if oddity := next((one.oddity for one in protections if one.oddity), ""):
+        return _hint("key_scheme", oddity)
+    nameless = any(not one.protected or not any(one.key_id) for one in protections)
+    if nameless or any(track.key_groups for track in tracks):
+        return KEY_ROTATION
+    if (tiers := len({track.tier for track in tracks})) == len(tracks):
+        return _hint("key_tiers", "no two rungs are under the same key")
+    keys = "under one key" if tiers == 1 else f"switched within each of {tiers} key tiers"
+    return replace(SWITCHABLE, reason=f"{SWITCHABLE.reason}, and {keys}")
 
 
 def _aligned(top: Representation, rung: Representation) -> bool:

@@ -1,5 +1,6 @@
 """Opens a manifest from a file or a URL, for `steadycast profile`, and reads its ladders' segments."""
 
+import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
@@ -9,11 +10,15 @@ from steadycast.errors import SteadycastError
 from steadycast.formats.interface import Format
 from steadycast.formats.limits import MAX_MANIFEST_BYTES, ManifestError
 from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.mp4.track import is_encrypted
 from steadycast.formats.presentation import MediaSet, Representation
 from steadycast.formats.registry import format_of
 from steadycast.formats.urls import split, without_query
+from steadycast.profile.decrypting import decrypt
 from steadycast.profile.fetching import Fetcher, is_url
+from steadycast.profile.keys import Keys
 from steadycast.quality.curves.curve import Rung
+from steadycast.server.titles.links import with_linked
 from steadycast.server.titles.probe import indexed
 
 _ALIGNED_WITHIN = 0.25  # of a segment's duration
@@ -22,7 +27,10 @@ _ALIGNED_WITHIN = 0.25  # of a segment's duration
 class VideoSet:
     """One video adaptation set, whose rungs have the same segments."""
 
-    def __init__(self, fetcher: Fetcher, found: MediaSet, representations: list[Representation]) -> None:
+    def __init__(
+        self, fetcher: Fetcher, found: MediaSet, representations: list[Representation], keys: Keys
+    ) -> None:
+        self._keys = keys
         self.name = f"period {found.period_id}, set {found.id}"
         self.period = found.period_id
         self.rungs = tuple(
@@ -53,7 +61,12 @@ class VideoSet:
         if rung not in self._init_bytes:
             init = self._inits[rung]
             self._init_bytes[rung] = (await self._fetcher.read(init))[0] if init else b""
-        return self._init_bytes[rung], (await self._fetcher.read(self._locator(segment, rung)))[0]
+        init_bytes, locator = self._init_bytes[rung], self._locator(segment, rung)
+        media = (await self._fetcher.read(locator))[0]
+        if not is_encrypted(init_bytes):
+            return init_bytes, media
+        file_offset = locator.byte_range[0] if locator.byte_range else 0
+        return await asyncio.to_thread(decrypt, init_bytes, media, file_offset, self._keys)
 
     def _locator(self, segment: int, rung: int) -> Locator:
         locator = self._segments[rung].locator(segment)
@@ -76,7 +89,9 @@ class Presentation:
 
 
 @asynccontextmanager
-async def open_presentation(location: str, headers: Sequence[str] = ()) -> AsyncIterator[Presentation]:
+async def open_presentation(
+    location: str, headers: Sequence[str] = (), keys: Keys | None = None
+) -> AsyncIterator[Presentation]:
     local = not is_url(location)
     async with aclosing(Fetcher(local=local, mpd_url=location, headers=headers)) as fetcher:
         data, url = await fetcher.read(
@@ -92,11 +107,21 @@ async def open_presentation(location: str, headers: Sequence[str] = ()) -> Async
                 f"{without_query(location)}: the MPD is live, and a table is for a fixed list of segments. "
                 "`steadycast serve` measures live video as it plays"
             )
-        sets, skipped = [], []
+        skipped: list[str] = []
+
+        async def read_link(link: str, most_bytes: int) -> tuple[bytes, str]:
+            return await fetcher.read(Locator(link), most_bytes)
+
+        def note(problem: str) -> None:
+            skipped.append(f"a remote element: {problem}")
+
+        if (whole := await with_linked(form, data, manifest, read_link, note)) is not data:
+            manifest = form.read(whole, url, lambda other: split(other)[:2] == split(url)[:2])
+        sets = []
         for found in manifest.sets:
             if found.kind == "video" and not found.trick_mode:
                 try:
-                    sets.append(await _open_set(fetcher, form, found))
+                    sets.append(await _open_set(fetcher, form, found, keys or Keys()))
                 except SteadycastError as error:
                     skipped.append(f"period {found.period_id}, set {found.id}: {error}")
         if not sets:
@@ -105,11 +130,11 @@ async def open_presentation(location: str, headers: Sequence[str] = ()) -> Async
         yield Presentation(sets, skipped, _period_starts(sets))
 
 
-async def _open_set(fetcher: Fetcher, form: Format, found: MediaSet) -> VideoSet:
+async def _open_set(fetcher: Fetcher, form: Format, found: MediaSet, keys: Keys) -> VideoSet:
     if found.problem:
         raise ManifestError(found.problem)
-    if found.encrypted:
-        raise ManifestError("it is encrypted; profile the clear encode instead")
+    if found.encrypted and not keys:
+        raise ManifestError("it is encrypted; give its keys with --key-file, or profile the clear encode")
 
     async def read(locator: Locator) -> bytes:
         return (await fetcher.read(locator))[0]
@@ -117,7 +142,7 @@ async def _open_set(fetcher: Fetcher, form: Format, found: MediaSet) -> VideoSet
     representations = [await indexed(form, one, read) for one in found.representations if not one.dependent]
     if not representations:
         raise ManifestError("it has no Representation that can be decoded alone")
-    return VideoSet(fetcher, found, representations)
+    return VideoSet(fetcher, found, representations, keys)
 
 
 def _period_starts(sets: list[VideoSet]) -> dict[str, float]:

@@ -70,8 +70,8 @@ def test_the_shown_init_allows_parameter_sets_in_band_and_takes_the_longest_edit
     for cut, track in zip(cuts, tracks, strict=True):
         target = common_target(track, tracks)
         init = switchable_init(cut.init, target)
-        assert init[read_track(init).entry_at :].startswith(b"avc3")
-        assert replace(read_track(init), entry_at=0) == replace(target, entry_at=0)
+        assert init[init.index(b"stsd") + 16 :].startswith(b"avc3")
+        assert read_track(init) == target
         assert 0 <= target.edit_s - Fraction(1, 6) < Fraction(1, track.timescale)
 
 

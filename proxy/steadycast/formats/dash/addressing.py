@@ -1,8 +1,10 @@
 """SegmentTemplates and byte ranges, as an MPD writes them."""
 
 import re
+from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from urllib.parse import unquote
 
 from steadycast.formats.limits import ManifestError
@@ -43,19 +45,33 @@ def fill_template(template: str, number: int = 0, time: int = 0) -> str:
 
 @dataclass(frozen=True)
 class TemplateSegments(Segments):
+    numbers: tuple[tuple[int, int], ...] = ()  # from S@n: positions, and the numbers that they jump to
+
     @property
     def by_number(self) -> bool:
-        return "$Number" in self.template
+        return "$Number" in self.template and not self.numbers
+
+    def _number(self, position: int) -> int:
+        first, number = self._stretch(position, 0)
+        return number + position - first
+
+    def _stretch(self, value: int, column: int) -> tuple[int, int]:
+        """The start of the evenly numbered segments that hold a position (column 0) or a number (1)."""
+        if not self.numbers:
+            return 0, self.start_number
+        return self.numbers[bisect_right(self.numbers, value, 1, key=itemgetter(column)) - 1]
 
     def locator(self, position: int) -> Locator | None:
-        number, time = self.start_number + position, self.timeline.start(position)
+        number, time = self._number(position), self.timeline.start(position)
         return Locator(fill_template(self.template, number, time)) if min(number, time) >= 0 else None
 
     def position(self, url: str, first_byte: int = 0) -> int | None:
         if not (match := self._pattern.fullmatch(unquote(url))):
             return None
-        if self.by_number:
-            return int(match["Number"]) - self.start_number
+        if "$Number" in self.template:
+            first, its_number = self._stretch(number := int(match["Number"]), 1)
+            position = first + number - its_number
+            return position if self._number(position) == number else None
         if "Time" not in match.groupdict():
             return None
         position = self.timeline.nearest(time := int(match["Time"]))

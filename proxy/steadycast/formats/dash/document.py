@@ -3,6 +3,7 @@
 import codecs
 import re
 from fractions import Fraction
+from html import escape
 from typing import TypeAlias
 
 from lxml import etree
@@ -10,7 +11,8 @@ from lxml import etree
 from steadycast.formats.limits import MAX_MANIFEST_BYTES, MAX_MPD_DEPTH, ManifestError
 
 Element: TypeAlias = etree._Element
-XLINK_HREF = "{http://www.w3.org/1999/xlink}href"
+_XLINK = "http://www.w3.org/1999/xlink"
+XLINK_HREF, XLINK_ACTUATE = f"{{{_XLINK}}}href", f"{{{_XLINK}}}actuate"
 ADDRESSING = ("SegmentTemplate", "SegmentList", "SegmentBase")
 
 _WIDE_STARTS = (
@@ -86,6 +88,22 @@ def parse_document(data: bytes) -> Element:
     if root.xpath("boolean(" + "/*" * (MAX_MPD_DEPTH + 1) + ")"):
         raise ManifestError(_TOO_DEEP)
     return root
+
+
+def parse_elements(data: bytes, namespace: str) -> list[Element]:
+    """The elements of a remote entity, which may be none or several. `namespace` is theirs by default."""
+    try:
+        if encoding := _wide_encoding(data) or ("utf-8-sig" if data.startswith(codecs.BOM_UTF8) else None):
+            data = _DECLARATION.sub("", data.decode(encoding), 1).encode()
+    except UnicodeError as error:
+        raise ManifestError(f"the MPD is not well-formed XML: {error}") from None
+    declaration = _DECLARATION.match(data[:1000].decode("latin-1"))
+    at = declaration.end() if declaration else 0
+    start = f'<MPD xmlns="{escape(namespace)}" xmlns:xlink="{_XLINK}">'
+    root = parse_document(data[:at] + start.encode() + data[at:] + b"</MPD>")
+    if text_of(root):
+        raise ManifestError("it is text, not XML elements")
+    return [element for element in root if isinstance(element.tag, str)]
 
 
 def name_of(element: Element) -> str:

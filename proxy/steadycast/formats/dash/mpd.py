@@ -18,18 +18,23 @@ from steadycast.formats.dash.document import (
     text_of,
 )
 from steadycast.formats.dash.expansion import check_expansion
-from steadycast.formats.dash.segment_timeline import read_timeline
+from steadycast.formats.dash.segment_timeline import read_timeline, stated_numbers
+from steadycast.formats.dash.sidx import FIRST_LOOK_BYTES
 from steadycast.formats.dash.url_queries import query_rules
+from steadycast.formats.dash.xlink import link_urls
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable, Representation
 from steadycast.formats.timeline import Timeline, regular
-from steadycast.formats.urls import resolve
+from steadycast.formats.treatment import MPEG_TS, WEBM
+from steadycast.formats.urls import resolve, without_query
 
 _VIDEO_CODECS = ("avc", "hev", "hvc", "vp8", "vp9", "vp0", "av01", "dvh", "dva", "dav1", "vvc", "vvi", "mp4v")
 _TEXT_CODECS = ("stpp", "wvtt")
 _MIME_PARAMETERS = re.compile(r"[;\s].*", re.DOTALL)
 _TRICK_MODE = "http://dashif.org/guidelines/trickmode"
+_SWITCHING = "urn:mpeg:dash:adaptation-set-switching:2016"
+_MP4 = ("video/mp4", "")
 _TRANSFER = "urn:mpeg:mpegB:cicp:TransferCharacteristics"
 
 
@@ -49,7 +54,7 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
     period_ids: set[str] = set()
     for at, (period, duration_s) in enumerate(zip(periods, _durations_s(root, periods), strict=True)):
         period_id = _unique(period.get("id") or (live and period.get("start")) or str(at), at, period_ids)
-        reader = _PeriodReader(period, base_of(period, base_url, reachable), duration_s, reachable)
+        reader = _PeriodReader(period, url, base_of(period, base_url, reachable), duration_s, reachable)
         fixed = live or bool(addressing_in(period))
         set_ids: set[str] = set()
         for set_at, element in enumerate(children(period, "AdaptationSet")):
@@ -58,7 +63,7 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
             sets.append(reader.read(element, named))
     update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
     epoch = root.get("availabilityStartTime", "") if live else ""
-    return Manifest(url, live, float(update_period_s or 0), tuple(sets), epoch)
+    return Manifest(url, live, float(update_period_s or 0), tuple(sets), epoch, link_urls(root, url))
 
 
 def base_of(element: Element, inherited: str, reachable: Reachable) -> str:
@@ -106,7 +111,10 @@ def _properties(element: Element) -> dict[str, str]:
 
 
 class _PeriodReader:
-    def __init__(self, period: Element, base_url: str, duration_s: Fraction | None, reachable: Reachable):
+    def __init__(
+        self, period: Element, mpd_url: str, base_url: str, duration_s: Fraction | None, reachable: Reachable
+    ):
+        self._mpd_url = mpd_url
         self._base_url = base_url
         self._duration_s = duration_s
         self._reachable = reachable
@@ -140,6 +148,7 @@ class _PeriodReader:
             named,
             representations=tuple(sorted(representations, key=lambda one: (one.bandwidth_bps, one.height))),
             encrypted=self._encrypted or protected,
+            alternatives=frozenset(properties.get(_SWITCHING, "").replace(",", " ").split()),
             trick_mode=_TRICK_MODE in properties,
             roles=frozenset(role.get("value", "") for role in children(element, "Role")) - {"main"},
             layered=not self._needed_ids.isdisjoint(ids)
@@ -175,7 +184,7 @@ class _PeriodReader:
             dependent=bool(element.get("dependencyId")) or attributes.ratio("maxPlayoutRate") > 1,
         )
         name, addressing = addressing_of([addressing_in(element), *inherited])
-        return self._addressed(representation, name, addressing) if name else representation
+        return self._addressed(representation, name or "SegmentBase", addressing)
 
     def _addressed(self, one: Representation, name: str, addressing: Inherited) -> Representation:
         if addressing.owner(XLINK_HREF) is not None:
@@ -184,7 +193,7 @@ class _PeriodReader:
         offset = addressing.integer("presentationTimeOffset", 0)
         one = replace(one, offset_s=Fraction(offset, timescale), init=_init(one, addressing))
         if name == "SegmentBase":
-            return _indexed(one, addressing)
+            return self._indexed(one, addressing)
         start_number = addressing.integer("startNumber", 1)
         if name == "SegmentList":
             lists = (children(element, "SegmentURL") for element in addressing.elements)
@@ -200,7 +209,24 @@ class _PeriodReader:
         end_number = addressing.integer("endNumber", -1)
         stated = max(end_number - start_number + 1, 0) if end_number >= 0 else None
         timeline = self._timeline(addressing, timescale, offset, stated)
-        return replace(one, segments=TemplateSegments(timeline, start_number, template))
+        numbers = stated_numbers(addressing.child("SegmentTimeline"), timeline, start_number)
+        return replace(one, segments=TemplateSegments(timeline, start_number, template, numbers=numbers))
+
+    def _indexed(self, one: Representation, addressing: Inherited) -> Representation:
+        index_range = read_byte_range(addressing.text("indexRange"), "SegmentBase@indexRange")
+        index = Locator(one.base_url, index_range) if index_range else None
+        if index is None and (element := addressing.child("RepresentationIndex")) is not None:
+            index = _locator(one.base_url, element, "sourceURL", "range")
+        if index and index.url != one.base_url:
+            return replace(one, index=index) if one.mime_type in (*_MP4, MPEG_TS) else one
+        if index and index.byte_range and one.mime_type in (*_MP4, WEBM):
+            before_index = Locator(one.base_url, (0, start - 1)) if (start := index.byte_range[0]) else None
+            return replace(one, init=one.init or before_index, index=index)
+        names_a_file = not without_query(one.base_url).endswith("/") and one.base_url != self._mpd_url
+        if names_a_file and one.mime_type in _MP4 and self._duration_s is not None:
+            first_look = Locator(one.base_url, (0, FIRST_LOOK_BYTES - 1))
+            return replace(one, index=first_look, index_must_span_s=self._duration_s)
+        return one
 
     def _timeline(self, addressing: Inherited, timescale: int, offset: int, count: int | None) -> Timeline:
         span = None if self._duration_s is None else self._duration_s * timescale
@@ -243,11 +269,3 @@ def _init(one: Representation, addressing: Inherited) -> Locator | None:
         return Locator(fill_template(bind_template(template, one.base_url, one.id, one.bandwidth_bps)))
     element = addressing.child("Initialization")
     return None if element is None else _locator(one.base_url, element, "sourceURL", "range")
-
-
-def _indexed(one: Representation, addressing: Inherited) -> Representation:
-    index_range = read_byte_range(addressing.text("indexRange"), "SegmentBase@indexRange")
-    if index_range is None:
-        return one
-    before_index = Locator(one.base_url, (0, index_range[0] - 1)) if index_range[0] else None
-    return replace(one, init=one.init or before_index, index=Locator(one.base_url, index_range))

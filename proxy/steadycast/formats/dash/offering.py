@@ -35,7 +35,7 @@ def keep_only(element: Element, kept: Sequence[Representation]) -> None:
 
 def show_switched(element: Element, steering: SteeredSet) -> None:
     keep_only(element, _offered(steering))
-    shown, lowest_bps = _shown(element, steering), steering.behind[0].bandwidth_bps
+    shown = _shown(element, steering)
     if "codecs" in element.attrib:
         element.set("codecs", covering_codecs(steering.behind))
     for place, rung, representation in shown:
@@ -43,9 +43,9 @@ def show_switched(element: Element, steering: SteeredSet) -> None:
             under = [one for one in steering.behind[: place + 1] if fits_under(one, rung)]
             representation.set("codecs", covering_codecs(under))
         if steering.offer is Offer.FLAT:
-            _declare_bandwidth(representation, rung, lowest_bps + place)
+            _declare_bandwidth(representation, rung, steering.flat_bps(place))
     if steering.offer is Offer.FLAT and "maxBandwidth" in element.attrib:
-        element.set("maxBandwidth", str(lowest_bps + len(shown) - 1))
+        element.set("maxBandwidth", str(max(map(steering.flat_bps, range(len(shown))))))
     if not steering.folder:
         for holder in (element, *children(element, "Representation")):
             for addressing in addressing_in(holder).values():

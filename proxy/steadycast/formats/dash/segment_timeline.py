@@ -33,6 +33,19 @@ def read_timeline(element: Element, timescale: int, end: Fraction | None) -> Tim
     return Timeline(timescale, tuple(runs), count)
 
 
+def stated_numbers(element: Element | None, timeline: Timeline, first: int) -> tuple[tuple[int, int], ...]:
+    """Each position from which segments are numbered afresh, with its number. Empty if there is no S@n."""
+    if element is None or not element.xpath("boolean(*[@n][1])"):
+        return ()
+    numbers: list[tuple[int, int]] = []
+    for entry, run in zip(map(Inherited, children(element, "S")), timeline.runs, strict=True):
+        following = numbers[-1][1] + run.first - numbers[-1][0] if numbers else first
+        number = entry.integer("n", following, least=following if numbers else 0)
+        if number != following or not numbers:
+            numbers.append((run.first, number))
+    return tuple(numbers)
+
+
 def _entry(element: Element) -> tuple[int | None, int, int]:
     plain = _PLAIN_ENTRY.fullmatch(f"{element.get('t', '')} {element.get('d', '')} {element.get('r', '0')}")
     if plain and {"t", "d", "r"}.issuperset(
@@ -40,8 +53,8 @@ def _entry(element: Element) -> tuple[int | None, int, int]:
     ):  # nearly every entry, and a long timeline is read at each refresh
         return int(plain[1]) if plain[1] else None, int(plain[2]), int(plain[3])
     entry = Inherited(element)
-    if entry.integer("k", 1) != 1 or entry.text("n"):
-        raise entry.error("n" if entry.text("n") else "k", "is not supported")
+    if entry.integer("k", 1) != 1:
+        raise entry.error("k", "is not supported")
     if not (duration := entry.integer("d", 0, least=1)):
         raise entry.error("d", "is missing")
     start = entry.integer("t", 0) if entry.text("t") else None

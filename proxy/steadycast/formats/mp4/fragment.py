@@ -6,17 +6,28 @@ from fractions import Fraction
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
-from steadycast.formats.limits import MAX_FRAGMENT_SAMPLES, Mp4Error
-from steadycast.formats.mp4.boxes import Box, boxes, make_box, need, unpack, version_and_flags
+from steadycast.formats.limits import Mp4Error
+from steadycast.formats.mp4.boxes import boxes, make_box, need
+from steadycast.formats.mp4.protection import (
+    KeyRotationError,
+    SampleCipher,
+    cipher_boxes,
+    is_key_group,
+    is_piff_senc,
+    key_group_boxes,
+)
+from steadycast.formats.mp4.samples import (
+    BASE_IS_MOOF,
+    COLUMNS,
+    DATA_OFFSET,
+    DESCRIPTION,
+    Samples,
+    read_samples,
+)
 from steadycast.formats.mp4.track import Track
 
-# Flags of tfhd and trun, from ISO/IEC 14496-12 sections 8.8.7 and 8.8.8.
-_BASE_OFFSET, _DESCRIPTION, _BASE_IS_MOOF = 0x1, 0x2, 0x20000
-_DEFAULTS = (0x8, 0x10, 0x20)  # duration, size, flags
-_DATA_OFFSET, _FIRST_FLAGS = 0x1, 0x4
-_COLUMNS = (0x100, 0x200, 0x400, 0x800)  # duration, size, flags, composition offset
 _NOT_SYNC = 0x10000
-_ENCRYPTION = (b"senc", b"saiz", b"saio")
+_HEADERS_BYTES = 8 + 8 + 20  # of moof, traf and trun
 _KEPT = (b"sdtp", b"sbgp", b"sgpd")  # these count samples, and know nothing of bytes or ticks
 
 
@@ -27,6 +38,7 @@ class Conversion:
     source: Track
     target: Track
     shift_s: Fraction = Fraction(0)  # the target's presentationTimeOffset minus the source's
+    asked_for: bool = False  # the player asked for this very rung, so whatever keys it names are its own
 
 
 class Fragment(NamedTuple):
@@ -34,91 +46,77 @@ class Fragment(NamedTuple):
     data_start: int  # where the samples began, counted from the start of the original moof
     data_bytes: int
     sync_samples: list[tuple[int, int]]  # offset from the first sample, and size
+    clear_bytes: list[int]  # with which each of those starts
 
 
 def convert_fragment(moof: bytes, conversion: Conversion, file_offset: int) -> Fragment:
     """Each sync sample grows by the source's parameter sets. `file_offset` is where the moof stood."""
-    top = need(moof, None, b"moof")
-    trafs = [box for box in boxes(moof, top.body, top.end) if box.kind == b"traf"]
-    if len(trafs) != 1:
-        raise Mp4Error(f"a moof box has {len(trafs)} track fragments, not one")
-    inside = list(boxes(moof, trafs[0].body, trafs[0].end))
-    if any(box.kind in _ENCRYPTION for box in inside):
-        raise Mp4Error("the segment is encrypted")
-    base, defaults = _read_tfhd(moof, need(moof, trafs[0], b"tfhd"), conversion.source, file_offset)
-    tfdt = need(moof, trafs[0], b"tfdt")
-    (time,) = unpack("4xQ" if version_and_flags(moof, tfdt)[0] else "4xI", moof, tfdt.body, tfdt)
-    runs = [box for box in inside if box.kind == b"trun"]
-    data_start, (durations, sizes, flags, offsets) = _read_runs(moof, runs, base, defaults)
-
+    samples = read_samples(moof, conversion.source, file_offset)
+    sizes, ciphers = list(samples.sizes), list(samples.ciphers)
     starts = [0, *accumulate(sizes)]
-    syncs = [at for at, flag in enumerate(flags) if not flag & _NOT_SYNC]
+    syncs = [at for at, flag in enumerate(samples.flags) if not flag & _NOT_SYNC]
     sync_samples = [(starts[at], sizes[at]) for at in syncs]
-    for at in syncs:
-        sizes[at] += len(conversion.source.parameter_sets)
-    time, durations, offsets = _retime(time, durations, offsets, conversion)
+    clear_bytes = [_clear_start_bytes(samples, at) for at in syncs]
+    added_bytes = len(conversion.source.parameter_sets)
+    for at in syncs if added_bytes else ():
+        sizes[at] += added_bytes
+        if ciphers and (ciphers[at].subsamples or samples.protections[at].protected):
+            ciphers[at] = ciphers[at].with_clear_start(added_bytes)
+    time, durations, offsets = _retime(samples.time, samples.durations, samples.offsets, conversion)
 
-    mfhd = need(moof, top, b"mfhd")
     signed = min(offsets) < 0
     try:
-        before = make_box(b"tfhd", struct.pack(">II", _BASE_IS_MOOF, conversion.target.id))
+        before = _tfhd(conversion.target, encrypted=bool(samples.protections))
         before += make_box(b"tfdt", struct.pack(">IQ", 1 << 24, time))
-        rows = chain.from_iterable(zip(durations, sizes, flags, offsets, strict=True))
+        rows = chain.from_iterable(zip(durations, sizes, samples.flags, offsets, strict=True))
         table = struct.pack(">" + ("IIIi" if signed else "IIII") * len(sizes), *rows)
     except struct.error:
         raise Mp4Error("a sample's time or size does not fit its field") from None
-    after = b"".join(moof[box.start : box.end] for box in inside if box.kind in _KEPT)
-    headers_bytes = 8 + 8 + 20 + 8  # of moof, traf, trun and mdat
-    data_offset = headers_bytes + mfhd.end - mfhd.start + len(before) + len(table) + len(after)
-    head = struct.pack(">III", signed << 24 | _DATA_OFFSET | sum(_COLUMNS), len(sizes), data_offset)
+    box = need(moof, samples.top, b"mfhd")
+    mfhd, pssh = moof[box.start : box.end], b""
+    after = b"".join(moof[box.start : box.end] for box in samples.inside if box.kind in _KEPT)
+    before_bytes = _HEADERS_BYTES + len(mfhd) + len(before) + len(table)
+    if conversion.source.protection or conversion.target.protection:
+        protecting, pssh = _protecting(moof, samples, ciphers, conversion, before_bytes + len(after))
+        after += protecting
+    data_offset = before_bytes + len(after) + len(pssh) + 8
+    head = struct.pack(">III", signed << 24 | DATA_OFFSET | sum(COLUMNS), len(sizes), data_offset)
     traf = make_box(b"traf", before, make_box(b"trun", head, table), after)
-    return Fragment(
-        make_box(b"moof", moof[mfhd.start : mfhd.end], traf), data_start, starts[-1], sync_samples
+    moof = make_box(b"moof", mfhd, traf, pssh)
+    return Fragment(moof, samples.data_start, starts[-1], sync_samples, clear_bytes)
+
+
+def _clear_start_bytes(samples: Samples, at: int) -> int:
+    spans = samples.ciphers[at].spans if samples.ciphers else []
+    return spans[0][0] if spans else samples.sizes[at]
+
+
+def _tfhd(target: Track, encrypted: bool) -> bytes:
+    if not target.protection:
+        return make_box(b"tfhd", struct.pack(">II", BASE_IS_MOOF, target.id))
+    entry = target.encrypted_entry if encrypted else target.clear_entry
+    return make_box(b"tfhd", struct.pack(">III", BASE_IS_MOOF | DESCRIPTION, target.id, entry))
+
+
+def _protecting(
+    moof: bytes, samples: Samples, ciphers: list[SampleCipher], conversion: Conversion, moof_offset: int
+) -> tuple[bytes, bytes]:
+    """The boxes of encryption for the traf, to stand that far into the moof, and those for the moof."""
+    source, target, top = conversion.source, conversion.target, samples.top
+    if not source.protection or source.tier != target.tier:
+        raise Mp4Error("the segment is under another key than the init segment that the player holds")
+    pssh = b"".join(
+        moof[box.start : box.end] for box in boxes(moof, top.body, top.end) if box.kind == b"pssh"
     )
-
-
-def _read_tfhd(data: bytes, box: Box, track: Track, file_offset: int) -> tuple[int, list[int]]:
-    flags = version_and_flags(data, box)[1]
-    at, base = box.body + 8, 0
-    if flags & _BASE_OFFSET:
-        base, at = unpack("Q", data, at, box)[0] - file_offset, at + 8
-    at += 4 if flags & _DESCRIPTION else 0
-    defaults = [track.default_duration, track.default_size, track.default_flags, 0]
-    for column, flag in enumerate(_DEFAULTS):
-        if flags & flag:
-            defaults[column], at = unpack("I", data, at, box)[0], at + 4
-    return base, defaults
-
-
-def _read_runs(data: bytes, runs: list[Box], base: int, defaults: list[int]) -> tuple[int, list[list[int]]]:
-    """Where the samples start, and a column each of durations, sizes, flags and composition offsets."""
-    columns: list[list[int]] = [[], [], [], []]
-    start = end = base
-    for box in runs:
-        flags = version_and_flags(data, box)[1]
-        (count,), at, known = unpack("4xI", data, box.body, box), box.body + 8, len(columns[0])
-        if known + count > MAX_FRAGMENT_SAMPLES:
-            raise Mp4Error(f"a fragment has more than the limit of {MAX_FRAGMENT_SAMPLES:,} samples")
-        if flags & _DATA_OFFSET:
-            offset, at = base + unpack("i", data, at, box)[0], at + 4
-            if known and offset != end:
-                raise Mp4Error("a fragment's samples are not stored in one piece")
-            start, end = start if known else offset, offset
-        first_flags = None
-        if flags & _FIRST_FLAGS:
-            first_flags, at = unpack("I", data, at, box)[0], at + 4
-        present = [column for column, flag in enumerate(_COLUMNS) if flags & flag]
-        # Packagers write negative composition offsets under version 0 too, and players read them so.
-        values = unpack(f"{count * len(present)}i", data, at, box)
-        for column, default in enumerate(defaults):
-            stated = column in present
-            columns[column] += values[present.index(column) :: len(present)] if stated else [default] * count
-        if first_flags is not None and count:
-            columns[2][known] = first_flags
-        end += sum(columns[1][known:])
-    if not columns[0] or min(columns[1]) <= 0:
-        raise Mp4Error("a fragment has no samples, or an empty one")
-    return start, columns
+    restated = source.protection != target.protection
+    names_keys = pssh or any(is_key_group(moof, box) for box in samples.inside)
+    if names_keys and (restated or not conversion.asked_for):
+        raise KeyRotationError("its segments name their own keys, as with key rotation")
+    if not ciphers:
+        return b"", pssh
+    group = key_group_boxes(source.protection, len(ciphers)) if restated else b""
+    piff = any(is_piff_senc(moof, box) for box in samples.inside)
+    return group + cipher_boxes(ciphers, moof_offset + len(group), piff), pssh
 
 
 def _retime(

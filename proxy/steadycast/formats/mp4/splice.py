@@ -2,7 +2,7 @@
 
 The rung's parameter sets go in front of every sync sample, not only the first: Chromium puts the init
 segment's own in front of each one, and a seek may land on any of them. Media bytes are never copied; the
-output refers to the input.
+output refers to the input. In an encrypted sample the parameter sets are more clear bytes, and need no key.
 """
 
 import struct
@@ -28,7 +28,7 @@ class Splicer:
         self._held: list[Buffer] = []  # the start of something that is needed whole
         self._missing = 0  # bytes still to come before `_held` is worth another look
         self._fragment: tuple[int, Fragment] | None = None  # a moof that waits for its mdat, and its offset
-        self._syncs: deque[tuple[int, int]] = deque()
+        self._syncs: deque[tuple[int, int, int]] = deque()  # offset, size, and clear bytes at its start
         self._samples = (0, 0)  # start and end of the samples in the current mdat
         self._mdat_end = 0
         self._fragments = 0
@@ -97,7 +97,8 @@ class Splicer:
         if not self._fragments and not any(offset == 0 for offset, _ in fragment.sync_samples[:1]):
             self.independent, self.started = False, True
         self._fragments += 1
-        self._syncs.extend((start + offset, size) for offset, size in fragment.sync_samples)
+        syncs = zip(fragment.sync_samples, fragment.clear_bytes, strict=True)
+        self._syncs.extend((start + offset, size, clear_bytes) for (offset, size), clear_bytes in syncs)
         size = 8 + fragment.data_bytes + len(fragment.sync_samples) * len(self._track.parameter_sets)
         if size >> 32:
             raise Mp4Error("the mdat box would outgrow its size field")
@@ -114,7 +115,7 @@ class Splicer:
         return used
 
     def _sync_sample(self, data: memoryview, out: list[Buffer]) -> int:
-        size, length_bytes = self._syncs[0][1], self._track.nal_length_bytes
+        (_, size, clear_bytes), length_bytes = self._syncs[0], self._track.nal_length_bytes
         used = 0
         if length_bytes:
             if len(data) < (needed := min(size, _DELIMITER_BYTES)):
@@ -123,7 +124,8 @@ class Splicer:
                 return needed
             length, kind = self._unit(data, 0, size)
             if kind == (9 if self._track.family == "h264" else 35) and length_bytes + length <= len(data):
-                used = length_bytes + length
+                if (used := length_bytes + length) > clear_bytes:
+                    raise Mp4Error("an access unit delimiter is encrypted")
                 out.append(data[:used])
             out.append(self._track.parameter_sets)
         self.started = True

@@ -8,6 +8,7 @@ from math import ceil
 
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.boxes import Box, boxes, find, label, make_box, need, unpack, version_and_flags
+from steadycast.formats.mp4.protection import Protection, read_key_groups, read_protection
 
 FAMILIES = {
     b"avc1": "h264",
@@ -38,12 +39,24 @@ class Track:
     default_duration: int
     default_size: int
     default_flags: int
-    entry_at: int  # where the sample entry's name stands in the init segment
     pixel_aspect: Fraction = Fraction(1)
+    # Sample entries by their number, from 1. 0 if there is none of that kind.
+    default_entry: int = 1
+    clear_entry: int = 1
+    encrypted_entry: int = 0
+    protection: Protection | None = None
+    key_groups: tuple[Protection, ...] = ()  # that fragments may name in its place
+
+    @property
+    def tier(self) -> tuple[str, bytes, bool] | None:
+        """Equal for rungs that may stand in for each other: one key, and a clear entry in all or none."""
+        if self.protection is None:
+            return None
+        return self.protection.scheme, self.protection.key_id, bool(self.clear_entry)
 
 
 def read_track(init: bytes, empty_edits: bool = True) -> Track:
-    """Raises Mp4Error unless the init segment holds one clear video track that can be spliced.
+    """Raises Mp4Error unless the init segment holds one video track that can be spliced.
 
     Without `empty_edits`, those are ignored. ffmpeg's HLS muxer writes one that differs by rung, and HLS
     players place segments by their own timestamps.
@@ -52,20 +65,23 @@ def read_track(init: bytes, empty_edits: bool = True) -> Track:
     traks = [box for box in boxes(init, moov.body, moov.end) if box.kind == b"trak"]
     if len(traks) != 1:
         raise Mp4Error(f"the init segment has {len(traks)} tracks, not one")
-    stsd = need(init, traks[0], b"mdia", b"minf", b"stbl", b"stsd")
-    entries = list(boxes(init, stsd.body + 8, stsd.end))
-    if any(entry.kind == b"encv" for entry in entries):
-        raise Mp4Error("the track is encrypted")
-    if len(entries) != 1:
+    entries = sample_entries(init)
+    numbers = {entry.kind == b"encv": number for number, entry in enumerate(entries, 1)}
+    if not entries or len(numbers) < len(entries):  # a clear lead has a clear entry beside the encrypted one
         raise Mp4Error(f"the track has {len(entries)} sample entries, not one")
-    entry = entries[0]
-    if entry.kind not in FAMILIES:
-        raise Mp4Error(f"the codec {label(entry.kind)} cannot be switched")
-    inside = entry._replace(body=entry.body + _VISUAL_ENTRY_BYTES)
+    families = {FAMILIES.get(codec := _codec_of(init, entry)) for entry in entries}
+    if len(families) > 1 or (family := families.pop()) is None:
+        raise Mp4Error(f"the codec {label(codec)} cannot be switched")
+    inside = entries[0]
     if any(find(init, inside, kind) for kind in _LAYERED):
         raise Mp4Error("the track has an enhancement layer, such as Dolby Vision")
-    family = FAMILIES[entry.kind]
-    picture, transfer, nal_length_bytes, units = _CONFIGURATIONS[family](init, inside)
+    configurations = [_CONFIGURATIONS[family](init, entry) for entry in entries]
+    if configurations[0] != configurations[-1]:
+        raise Mp4Error("the track's clear and encrypted sample entries differ in their parameter sets")
+    picture, transfer, nal_length_bytes, units = configurations[0]
+    protection = read_protection(init, entries[numbers[True] - 1]) if True in numbers else None
+    stbl = need(init, traks[0], b"mdia", b"minf", b"stbl")
+    tables = list(boxes(init, stbl.body, stbl.end)) if protection else []
     if (colr := find(init, inside, b"colr")) and unpack("4s", init, colr.body, colr)[0] in (b"nclx", b"nclc"):
         (transfer,) = unpack("6xH", init, colr.body, colr)
     if any(len(unit) >> 8 * nal_length_bytes for unit in units):
@@ -74,7 +90,7 @@ def read_track(init: bytes, empty_edits: bool = True) -> Track:
     if not timescale:
         raise Mp4Error("the track's timescale is 0")
     trex = need(init, moov, b"mvex", b"trex")
-    duration, size, flags = unpack("12xIII", init, trex.body, trex)
+    default_entry, duration, size, flags = unpack("8xIIII", init, trex.body, trex)
     return Track(
         id=_after_dates(init, need(init, traks[0], b"tkhd")),
         timescale=timescale,
@@ -86,9 +102,41 @@ def read_track(init: bytes, empty_edits: bool = True) -> Track:
         default_duration=duration,
         default_size=size,
         default_flags=flags,
-        entry_at=entry.start + 4,
         pixel_aspect=_pixel_aspect(init, inside),
+        default_entry=default_entry,
+        clear_entry=numbers.get(False, 0),
+        encrypted_entry=numbers.get(True, 0),
+        protection=protection,
+        key_groups=read_key_groups(init, tables, protection.scheme) if protection else (),
     )
+
+
+def sample_entries(init: bytes) -> list[Box]:
+    """Those of the first track, each with its body at its boxes."""
+    stsd = need(init, None, b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd")
+    entries = boxes(init, stsd.body + 8, stsd.end)
+    return [entry._replace(body=entry.body + _VISUAL_ENTRY_BYTES) for entry in entries]
+
+
+def is_encrypted(init: bytes) -> bool:
+    """Whether it is an MP4 init segment of encrypted video, however little else of it is understood."""
+    try:
+        return any(entry.kind == b"encv" for entry in sample_entries(init))
+    except Mp4Error:
+        return False
+
+
+def codec_at(init: bytes, entry: Box) -> int:
+    """Where a sample entry's codec is named."""
+    if entry.kind != b"encv":
+        return entry.start + 4
+    frma = need(init, entry, b"sinf", b"frma")
+    return frma.end - 4
+
+
+def _codec_of(init: bytes, entry: Box) -> bytes:
+    at = codec_at(init, entry)
+    return init[at : at + 4]
 
 
 def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
@@ -103,8 +151,9 @@ def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
 def switchable_init(init: bytes, target: Track | None = None, empty_edits: bool = True) -> bytes:
     """The same init segment, with in-band parameter sets allowed, and with the edit of `target`."""
     track = read_track(init, empty_edits)
-    at, name = track.entry_at, init[track.entry_at : track.entry_at + 4].decode()
-    init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
+    for entry in sample_entries(init):
+        at, name = codec_at(init, entry), _codec_of(init, entry).decode()
+        init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
     if target is None or target.edit_s == track.edit_s:
         return init
     if not 0 <= (media_time := round(target.edit_s * track.timescale)) < 2**63:

@@ -198,8 +198,10 @@ class ManifestHandler:
         if session is None and self._turned_away(treatment):
             ladders, refusal = {}, "viewer_limit"
         else:
-            entries = () if ticket.treatment is Treatment.PASS else document.entries
             authority = Authority.given(self._upstream, asker, answer)
+            if ticket.treatment is not Treatment.PASS:
+                document = await self._library.documents.whole(document, authority, self._tally)
+            entries = () if ticket.treatment is Treatment.PASS else document.entries
             holder = session.holder if session else Holder()
             ladders = await self._library.open(document, entries, authority, session is None, holder)
             refusal = "title_limit"

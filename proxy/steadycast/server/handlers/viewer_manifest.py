@@ -65,7 +65,10 @@ class ViewerManifests:
             one = entry.media_set
             if one.kind != "video":
                 continue
-            shown = _show(entry, ladders.get(entry.key), ticket, shown_before.get(one.key), refusal)
+            before = shown_before.get(one.key)
+            shown = _show(entry, ladders.get(entry.key), ticket, before, refusal)
+            if not (before and before.behind):
+                shown = _minding_keys(shown, ticket, self._settings)
             plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
             if verdict.cause == "empty" and document.manifest.live and ticket.treatment is not Treatment.PASS:
                 plan.awaits_segments = True
@@ -111,8 +114,9 @@ class ViewerManifests:
             rungs = tuple(plan.ladders[set_key].rungs[at] for at in behind)
             folder = f"{ROOT}{PREFIX}{TICKET}/{role}/" if role[0] == Role.FILES else ""
             subfolders = tuple(map(str, behind))
+            floors = plan.ladders[set_key].floors(behind)
             steered[set_key] = SteeredSet(
-                route_to(self._origins, role), rungs, folder, subfolders, ticket.offer
+                route_to(self._origins, role), rungs, folder, subfolders, ticket.offer, floors
             )
         own = Place(place.origin, without_query(place.target))
         layout = Layout(
@@ -149,6 +153,18 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
     if verdict.treatment is Treatment.PASS:
         return Shown(verdict)
     return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
+
+
+def _minding_keys(shown: Shown, ticket: Ticket, settings: Settings) -> Shown:
+    if not (shown.behind and (ladder := shown.ladder) and ladder.encrypted):
+        return shown
+    if settings.steer.encrypted == "hint":
+        return Shown(Verdict(Treatment.HINT, "encrypted", "steer.encrypted keeps it on hint"), ladder)
+    # Shown one rung, a player could not leave its tier. And ffmpeg ignores an IV that a segment restates.
+    if ticket.offer is Offer.SINGLE and not ladder.encrypted_alike:
+        why = "the rungs differ in key or IV, and this player would be shown only one"
+        return Shown(Verdict(Treatment.HINT, "key_tiers", why), ladder)
+    return shown
 
 
 def _moved(before: Shown, ladder: Ladder, ticket: Ticket) -> Shown:

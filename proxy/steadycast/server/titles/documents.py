@@ -4,13 +4,17 @@ import asyncio
 import hashlib
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
+from functools import partial
 
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.origin.client import OriginClient
+from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder
+from steadycast.server.titles.links import read_link, with_linked
 from steadycast.server.titles.playlists import Listing, Playlists
+from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.versions import Document, read_document
 
@@ -63,6 +67,23 @@ class Documents:
         for entry in document.entries:
             if not entry.key and entry.media_set.kind == "video":
                 self._note_passed(document.manifest.url, entry.media_set.key, entry.verdict)
+
+    async def whole(self, document: Document, authority: Authority, tally: Tally) -> Document:
+        """With its remote elements in place, as far as they can be had. The rest are left to the player."""
+        if not document.manifest.links:
+            return document
+        url, name = document.manifest.url, self._upstream.signatures.identity(document.manifest.url)
+
+        def note(problem: str) -> None:
+            tally.fallback("remote_element", f"{name}: a remote element plays unsteered: {problem}")
+
+        read = partial(read_link, authority)
+        data = await with_linked(document.format, document.data, document.manifest, read, note)
+        try:
+            return document if data is document.data else await self.read(data, url)
+        except ManifestError as error:
+            note(str(error))
+            return document
 
     def _note_passed(self, url: str, set_key: str, verdict: Verdict) -> None:
         url = self._upstream.signatures.identity(url)

@@ -86,6 +86,15 @@ class Ladder:
         return self.findings.media_set.representations
 
     @property
+    def encrypted(self) -> bool:
+        return self.declared.encrypted or any(track and track.protection for track in self.findings.tracks)
+
+    @property
+    def encrypted_alike(self) -> bool:
+        """Whether the rungs agree in key, IV and pattern, or are all clear."""
+        return len({(track.tier, track.protection) for track in self.findings.tracks if track}) < 2
+
+    @property
     def ranged(self) -> bool:
         """Whether segments are byte ranges, which players cannot be told in advance under switch."""
         return any(one.byte_range for rung in self.rungs for one in segments_of(rung).listed[:1])
@@ -106,6 +115,16 @@ class Ladder:
             shown = max((at for at in usable if caps.admit(self.rungs[at])), default=usable[0])
         lower = (at for at in usable if at < shown and caps.admit(self.rungs[at]))
         return (*(at for at in lower if fits_under(self.rungs[at], self.rungs[shown])), shown)
+
+    def stand_ins(self, caps: Caps, asked: int) -> tuple[int, ...]:
+        """Those behind the rung that are under its key. A player that asks for it may hold no other."""
+        tiers = [track and track.tier for track in self.findings.tracks]
+        return tuple(at for at in self.behind(caps, asked) if tiers[at] == tiers[asked])
+
+    def floors(self, behind: tuple[int, ...]) -> tuple[int, ...]:
+        """For each of these rungs, the place among them of the lowest that is under the same key."""
+        tiers = [track and track.tier for track in (self.findings.tracks[at] for at in behind)]
+        return tuple(map(tiers.index, tiers))
 
     def target(self, shown: int) -> Track | None:
         """The track that a player holds when it is shown that rung."""
@@ -162,7 +181,7 @@ class Ladder:
         if locator is None or source is None or target is None:
             return None
         locator = locator._replace(url=sendable(with_query(locator.url, asked.query)))
-        conversion = _conversion(source, target, shown.offset_s - rung.offset_s)
+        conversion = _conversion(source, target, shown.offset_s - rung.offset_s, at == asked.rung)
         name = rung.id if rung.id.isascii() and rung.id.isprintable() else sendable(rung.id)
         kind = MPEG_TS if is_transport(source) else "video/mp4"
         lines = f"Content-Type: {kind}\r\nCache-Control: no-store\r\nSteadycast-Representation: {name}\r\n"

@@ -94,6 +94,10 @@ class Authority:
     def for_viewer(self, one: MediaSet) -> Access:
         return self._access(one, self.asker)
 
+    def for_link(self, url: str) -> Access:
+        """For a part of the manifest that is kept elsewhere."""
+        return Access(self.upstream, _with_cookies(self.asker, self._cookies_at(url), False))
+
     def for_measuring(self, one: MediaSet) -> Measuring:
         """A viewer's own headers are never lent. What the origin gave out with the MPD is."""
         asker, stopped_by = self.asker, self.asker.credentials
@@ -116,10 +120,7 @@ class Authority:
             await self.upstream.check_public(url)
 
     def _access(self, one: MediaSet, asker: Asker, confidential: bool = False) -> Access:
-        if cookies := self._cookies(one):
-            held = cookie_pairs(asker.headers.getall("Cookie", ()))
-            others = [pair for pair in held if pair.partition("=")[0] not in cookies]
-            asker = _with_header(asker, "Cookie", "; ".join([*others, *cookies.values()]), confidential)
+        asker = _with_cookies(asker, self._cookies(one), confidential)
         given = CIMultiDictProxy(
             CIMultiDict(one for one in self.mpd_headers.items() if one[0].lower() != "set-cookie")
         )
@@ -130,14 +131,25 @@ class Authority:
         return Access(self.upstream, asker, query, tuple(filter(None, (self.asked_query, mpd_query))), spare)
 
     def _cookies(self, one: MediaSet) -> dict[str, str]:
-        """By name, those that came with the MPD and whose path covers the set's media."""
-        top, found = one.representations[-1], {}
-        path = split(top.init.url if top.init else top.base_url)[2]
+        top = one.representations[-1]
+        return self._cookies_at(top.init.url if top.init else top.base_url)
+
+    def _cookies_at(self, url: str) -> dict[str, str]:
+        """By name, those that came with the MPD and whose path covers the URL."""
+        path, found = split(url)[2], {}
         for line in self.mpd_headers.getall("Set-Cookie", ()):
             pair, scope = line.partition(";")[0].strip(), _COOKIE_PATH.search(line)
             if not scope or path.startswith(scope[1]):
                 found[pair.partition("=")[0]] = pair
         return found
+
+
+def _with_cookies(asker: Asker, cookies: dict[str, str], confidential: bool) -> Asker:
+    if not cookies:
+        return asker
+    held = cookie_pairs(asker.headers.getall("Cookie", ()))
+    others = [pair for pair in held if pair.partition("=")[0] not in cookies]
+    return _with_header(asker, "Cookie", "; ".join([*others, *cookies.values()]), confidential)
 
 
 def _with_header(asker: Asker, name: str, value: str, confidential: bool) -> Asker:

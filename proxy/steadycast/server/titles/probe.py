@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.interface import Format
+from steadycast.formats.interface import Format, MoreDocumentsError
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.fragment import Conversion
+from steadycast.formats.mp4.protection import KeyRotationError
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.formats.mp4.track import Track, read_track
 from steadycast.formats.presentation import MediaSet, Representation
-from steadycast.formats.treatment import OPEN_GOP, Treatment, Verdict, judge_set, judge_tracks
+from steadycast.formats.treatment import KEY_ROTATION, OPEN_GOP, Treatment, Verdict, judge_set, judge_tracks
 from steadycast.server.titles.findings import Findings, Read
 from steadycast.server.titles.swap_check import check_swaps
+
+_READS_AT_ONCE = 8  # of one rung's indexes
 
 
 async def probe(
@@ -52,9 +55,11 @@ async def _probe_files(form: Format, one: MediaSet, verdict: Verdict, read: Read
         cause = "unreachable" if trouble else "unsupported_track"
         return Findings(one, Verdict(Treatment.HINT, cause, trouble or str(errors[0])), trouble=trouble)
     verdict = judge_tracks(usable)
+    if any(track.protection for track in usable):
+        one = replace(one, encrypted=True)
     # x265 makes open groups by default, and ffmpeg's MPDs deny it. Found only while serving, they would keep
     # the first viewers on the rung that they started with.
-    if verdict.treatment is Treatment.SWITCH and (thorough or usable[0].family == "hevc"):
+    if verdict.treatment is Treatment.SWITCH and (thorough or usable[0].family == "hevc" or one.encrypted):
         verdict = await _sample(one.representations, tracks, read) or verdict
     if errors and verdict.treatment is Treatment.SWITCH:
         verdict = replace(verdict, reason=f"{verdict.reason}; left out: {'; '.join(map(str, errors))}")
@@ -64,7 +69,13 @@ async def _probe_files(form: Format, one: MediaSet, verdict: Verdict, read: Read
 async def indexed(form: Format, rung: Representation, read: Read) -> Representation:
     """The rung with its segments, where other documents list them."""
     documents = [await read(locator) for locator in form.documents_of(rung)]
-    return form.with_segments(rung, documents) if documents else rung
+    while documents:
+        try:
+            return await asyncio.to_thread(form.with_segments, rung, documents)
+        except MoreDocumentsError as more:
+            for at in range(0, len(more.locators), _READS_AT_ONCE):
+                documents += await asyncio.gather(*map(read, more.locators[at : at + _READS_AT_ONCE]))
+    return rung
 
 
 async def _sample(
@@ -83,6 +94,8 @@ async def _sample(
         try:
             splicer.feed(await read(locator))
             splicer.finish()
+        except KeyRotationError:
+            return KEY_ROTATION
         except Mp4Error as error:
             verdict = Verdict(Treatment.HINT, "unspliced", f"its segments cannot be rewritten: {error}")
         except SteadycastError:

@@ -61,7 +61,8 @@ class Reloader:
                 logging.INFO, f"{upstream.signatures.identity(url)} could not be read again: {error}"
             )
             return None
-        return document, Authority.given(upstream, asker, answer, query)
+        authority = Authority.given(upstream, asker, answer, query)
+        return await self._library.documents.whole(document, authority, self._tally), authority
 
     async def _from_shelf(self, key: str, asker: Asker, query: str) -> tuple[Document, Authority] | None:
         try:

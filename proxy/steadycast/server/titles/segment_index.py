@@ -5,6 +5,7 @@ from fractions import Fraction
 from steadycast.errors import SteadycastError
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES
 from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.mp4.track import is_encrypted
 from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.knowledge import TitleCurves
@@ -98,7 +99,8 @@ class Title:
             raise SteadycastError("the MPD does not list that segment")
         if (access := self.access) is None:
             raise SteadycastError("it needs a viewer's credentials")
-        return (
-            await access.read(init, MAX_HEADER_BOX_BYTES) if init else b"",
-            await access.read(media, _MAX_MEASURED_BYTES),
-        )
+        init_bytes = await access.read(init, MAX_HEADER_BOX_BYTES) if init else b""
+        if is_encrypted(init_bytes):  # though its manifest does not say so
+            self.encrypted = True
+            raise SteadycastError("it is encrypted")
+        return init_bytes, await access.read(media, _MAX_MEASURED_BYTES)

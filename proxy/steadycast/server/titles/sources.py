@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.locators import Locator
+from steadycast.formats.mp4.boxes import need
 from steadycast.formats.mp4.track import read_track
 from steadycast.formats.presentation import Representation
 from steadycast.server.origin.cache import Lease
@@ -37,6 +38,7 @@ class Source:
 def meaning_of(data: bytes) -> Hashable:
     """What counts as a change. A packager that makes init segments on demand puts the time in each."""
     try:
-        return read_track(data)
+        # What follows the moov, in the start of a file that was read to find its index, is that index.
+        return read_track(data), hashlib.sha256(data[need(data, None, b"moov").end :]).digest()
     except Mp4Error:
         return hashlib.sha256(data).digest()

@@ -45,10 +45,15 @@ def document_of(data: bytes, form: Format, manifest: Manifest, reachable: Reacha
         if one.kind == "audio":
             audio.setdefault(one.period_at, []).extend(rung.bandwidth_bps for rung in one.representations)
     slots: Counter[int] = Counter()
+    slot_of: dict[tuple[int, str], int] = {}  # a player that moves between two sets is one viewer
     entries = []
     for one in manifest.sets:
         verdict, rates = judge_set(one, reachable), audio.get(one.period_at) or [0]
         key = "" if verdict.treatment is Treatment.PASS else ladder_key(manifest.url, one, manifest.live)
-        entries.append(Entry(one, verdict, key, slots[one.period_at], (min(rates), max(rates))))
-        slots[one.period_at] += bool(key)
+        known = (slot_of.get((one.period_at, other)) for other in sorted(one.alternatives))
+        slot = next((slot for slot in known if slot is not None), slots[one.period_at])
+        entries.append(Entry(one, verdict, key, slot, (min(rates), max(rates))))
+        if key:
+            slot_of[one.period_at, one.id] = slot
+            slots[one.period_at] += 1
     return Document(data, form, manifest, tuple(entries))

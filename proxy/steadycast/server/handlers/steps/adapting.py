@@ -7,7 +7,9 @@ from typing import NamedTuple
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, Mp4Error
 from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.boxes import Buffer
+from steadycast.formats.mp4.protection import KeyRotationError
 from steadycast.formats.mp4.splice import Splicer
+from steadycast.formats.treatment import KEY_ROTATION
 from steadycast.formats.ts.packets import TsError
 from steadycast.formats.urls import sendable
 from steadycast.server.http.responder import Responder
@@ -82,6 +84,8 @@ class Adapter:
         except OriginError as error:
             return Failure(str(error), 0 if error.elsewhere else error.status)
         except (Mp4Error, TsError) as error:
+            if isinstance(error, KeyRotationError) and asked.time_s is not None:
+                ladder.demoted = KEY_ROTATION
             return Failure(str(error))
         if ladder.demoted and ladder.demoted.cause == "unspliced":
             ladder.demoted = None

@@ -6,7 +6,7 @@ from steadycast.server.viewers.sessions import Binding
 
 
 def allowed_rungs(binding: Binding, asked: AskedSegment, caps: Caps, now_s: float) -> tuple[int, ...]:
-    """Those behind the rung that was asked for, less any that failed lately."""
+    """Those behind the rung that was asked for and under its key, less any that failed lately."""
     if asked.time_s is None:
         return (asked.rung,)
     allowed = binding.allowed
@@ -24,7 +24,7 @@ def within(binding: Binding, allowed: tuple[int, ...], caps: Caps) -> tuple[int,
 
 def _move_ceiling(binding: Binding, asked: AskedSegment, caps: Caps) -> tuple[int, ...]:
     """A segment that is asked for again under another ceiling is no retry, and is chosen afresh."""
-    before, binding.allowed = binding.allowed, binding.ladder.behind(caps, asked.rung)
+    before, binding.allowed = binding.allowed, binding.ladder.stand_ins(caps, asked.rung)
     if before and asked.rung > before[-1]:
         binding.sent.clear()
     elif (abandoned := binding.earlier_rung(asked.segment, partial=False)) is not None:

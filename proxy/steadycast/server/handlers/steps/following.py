@@ -68,4 +68,4 @@ def _name(ladder: Ladder, asked: AskedSegment) -> tuple[str, str]:
 
 
 def _same(held: Track, target: Track | None) -> bool:
-    return target is None or held == replace(target, entry_at=held.entry_at)
+    return target is None or held == target
