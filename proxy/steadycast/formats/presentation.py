@@ -99,7 +99,7 @@ class Manifest:
     update_period_s: float  # 0 if it is never refreshed
     sets: tuple[MediaSet, ...]  # of all periods, in the document's order
     epoch: str = ""  # when live, what its times count from; another one means that the encoder restarted
-    links: tuple[str, ...] = ()  # URLs of parts of it that are kept elsewhere
+    links: tuple[str, ...] = field(default=(), kw_only=True)  # URLs of parts of it that are kept elsewhere
 
 
 def with_lags(one: MediaSet, lags: Sequence[int]) -> MediaSet:

@@ -25,7 +25,6 @@ def track_for(stream: Stream, encrypted: bool) -> Track:
         default_duration=0,
         default_size=0,
         default_flags=0,
-        entry_at=0,
     )
 
 
