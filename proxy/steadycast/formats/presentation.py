@@ -6,7 +6,7 @@ It may be spread over several documents. A rung whose segments are listed elsewh
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from steadycast.formats.locators import Locator, Segments

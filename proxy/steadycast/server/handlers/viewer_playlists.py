@@ -100,6 +100,7 @@ def _offer(stretches: list[Shown], ticket: Ticket, has_breaks: bool) -> SteeredS
     first = next(shown for shown in stretches if shown.behind)
     assert first.ladder is not None
     throughout = not has_breaks and all(shown.behind == first.behind for shown in stretches)
+    throughout &= not any(first.ladder.floors(first.behind))  # between key tiers the player steps by itself
     rungs = tuple(first.ladder.rungs[at] for at in first.behind)
     return SteeredSet(lambda url: None, rungs, offer=ticket.offer if throughout else Offer.DECLARED)
 
