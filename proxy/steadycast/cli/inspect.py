@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def command(
-    mpd: Annotated[str, typer.Argument(metavar="MPD", help="A URL or a file.", show_default=False)],
+    mpd: Annotated[
+        str,
+        typer.Argument(metavar="MPD", help="An MPD or an HLS playlist: a URL or a file.", show_default=False),
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     extra_origin: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="Another server that the proxy would be given.")
@@ -31,7 +34,7 @@ def command(
         typer.Option(metavar="FILE", help="The proxy's settings file."),
     ] = None,
 ) -> None:
-    """Say how each adaptation set of an MPD would be steered, and why.
+    """Say how each adaptation set of an MPD, or each ladder of an HLS playlist, would be steered, and why.
 
     It reads init segments too, as the proxy does. For a file it contacts no server.
     """
@@ -42,7 +45,9 @@ def command(
         sets = [_as_json(report) for report in reports]
         print(json.dumps({"version": 1, "live": parsed.live, "adaptation_sets": sets}, indent=2))
         return
-    lines = [line for report in reports for line in _as_text(report)] or ["The MPD has no adaptation sets."]
+    lines = [line for report in reports for line in _as_text(report)] or [
+        "The manifest has no adaptation sets."
+    ]
     for line in lines:
         print("".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line))
 
@@ -77,7 +82,7 @@ def _as_text(report: "SetReport") -> list[str]:
     one, verdict = report.media_set, report.verdict
     lines = [f"period {one.period_id}, set {one.id} ({one.kind}): {verdict.treatment}", f"  {verdict.reason}"]
     if not report.confirmed:
-        lines.append("  judged from the MPD alone: its init segments are not local files")
+        lines.append("  judged from the manifest alone: the files that it names are not at hand")
     if report.needs_hosts:
         lines.append(f"  only if these are origins: {', '.join(report.needs_hosts)}")
     for what, headers in (("caching", report.not_cached_for), ("measuring", report.not_measured_for)):

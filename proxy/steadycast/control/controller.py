@@ -256,7 +256,8 @@ class Controller:
             playback.startup_s = now_s - playback.first_asked_s
             self._observer.playback_started(viewer, playback.startup_s)
         rung = transfer.rung
-        quality, bitrate_bps = curve.quality[rung], 8 * transfer.size_bytes / duration_s
+        size_bytes = curve.size_bytes[rung] if transfer.is_part else transfer.size_bytes
+        quality, bitrate_bps = curve.quality[rung], 8 * size_bytes / duration_s
         played = viewer.score.media_s**2 + tuning.FIRST_WEIGHT_S2
         weight = played / (played + tuning.WARM_UP_S**2) if self._fitted else 1.0
         viewer.moments.add(transfer.segment, rung, quality, self._memory_s / duration_s + 1, weight)

@@ -215,6 +215,7 @@ class Transfer:
         "begun_s",
         "curve",
         "ease_s",
+        "is_part",
         "mark_busy_s",
         "mark_bytes",
         "mark_s",
@@ -236,6 +237,7 @@ class Transfer:
         self.mark_bytes = self.mark_busy_s = 0.0
         self.curve: Curve | None = None
         self.segment = self.rung = -1
+        self.is_part = False  # it stands for its segment, but is only the start of it
         self.ease_s = 0.0  # the viewer's place in the queue, as last seen
         self.rtt_s = self.rtt_at_s = 0.0  # the last round trip that was heard, and when
         self.open = True

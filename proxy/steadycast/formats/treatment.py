@@ -96,16 +96,12 @@ def _unswitchable(one: MediaSet) -> Verdict | None:
     rungs = one.representations
     if one.obstacle:
         return _hint(*one.obstacle)
-    if (
-        one.encrypted
-        and not one.self_contained
-        and any(rung.mime_type not in ("video/mp4", "") for rung in rungs)
-    ):
-        return _hint("encrypted", "encrypted samples can be rewritten only in MP4")
-    if one.self_contained and all(rung.mime_type == MPEG_TS for rung in rungs):
+    if one.self_contained and all(rung.mime_type in (MPEG_TS, "") for rung in rungs):
         pictures = [replace(rung, codecs=_video_codec(rung.codecs)) for rung in rungs]
         return _unlike(pictures) or _uninterchangeable(one)
     if other := next((rung for rung in rungs if rung.mime_type not in ("video/mp4", "")), None):
+        if one.encrypted:
+            return _hint("encrypted", "encrypted samples can be rewritten only in MP4")
         return _hint("container", f"the container is {other.mime_type}, not fragmented MP4")
     if any("," in rung.codecs for rung in rungs):
         return _hint("multiplexed", "audio and video share one Representation")

@@ -1,4 +1,4 @@
-"""How the proxy would treat an MPD, by the same code that it serves with."""
+"""How the proxy would treat a manifest, by the same code that it serves with."""
 
 import asyncio
 import os
@@ -25,6 +25,7 @@ from steadycast.server.process.config import Given, load_settings
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.findings import Read
+from steadycast.server.titles.playlist_sets import steerable, with_playlists
 from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.probe import probe
 
@@ -33,7 +34,7 @@ from steadycast.server.titles.probe import probe
 class SetReport:
     media_set: MediaSet
     verdict: Verdict
-    confirmed: bool  # False if it rests on the MPD alone, because the media was not at hand
+    confirmed: bool  # False if it rests on the manifest alone, because the media was not at hand
     needs_hosts: tuple[str, ...]  # for a file: the servers that would have to be origins
     # The headers that may be credentials, and so stop these.
     not_cached_for: tuple[str, ...] = ()
@@ -76,11 +77,17 @@ async def _inspect_url(url: str, settings: Settings, headers: Headers) -> tuple[
             found, not_cached_for=not_cached_for, not_measured_for=authority.for_measuring(one).stopped_by
         )
 
+    async def fetch(locator: Locator) -> tuple[bytes, str]:
+        data, answer = await authority.for_viewer(wanted[0]).fetch(locator, MAX_MANIFEST_BYTES)
+        return data, answer.url
+
     try:
         with await upstream.open(Locator(url), asker) as reader:
             data = await reader.read_all(MAX_MANIFEST_BYTES)
         form, authority = format_of(data), Authority.given(upstream, asker, reader.answer)
         manifest = form.read(data, reader.answer.url, reachable)
+        wanted = steerable(manifest.sets, reachable)
+        manifest = await with_playlists(manifest, fetch, wanted)
         return manifest, list(await asyncio.gather(*map(report, manifest.sets)))
     except OriginError as error:
         advice = "; if it needs credentials, give them with --header" if error.status in (401, 403) else ""
@@ -95,12 +102,16 @@ async def _inspect_file(name: str) -> tuple[Manifest, list[SetReport]]:
             raise SteadycastError("it is not a local file")
         return read_file(Path(url2pathname(split(locator.url)[2])), locator, MAX_HEADER_BOX_BYTES)
 
+    async def fetch(locator: Locator) -> tuple[bytes, str]:
+        return await read(locator), locator.url
+
     url = Path(name).absolute().as_uri()
     if len(data := read_file(Path(name), Locator(url), MAX_MANIFEST_BYTES)) > MAX_MANIFEST_BYTES:
-        raise ManifestError(f"the MPD is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
+        raise ManifestError(f"the manifest is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
     form = format_of(data)
     manifest = form.read(data, url, lambda url: True)
-    reports = []
+    at_hand = [one for one in steerable(manifest.sets, lambda url: True) if _is_local(one)]
+    manifest, reports = await with_playlists(manifest, fetch, at_hand), []
     for one in manifest.sets:
         urls = {url for rung in one.representations for url in urls_of(rung) if is_url(url)}
         hosts = tuple(sorted({"".join(split(url)[:2]) for url in urls}))
@@ -108,11 +119,18 @@ async def _inspect_file(name: str) -> tuple[Manifest, list[SetReport]]:
     return manifest, reports
 
 
+def _is_local(one: MediaSet) -> bool:
+    urls = (rung.base_url for rung in one.representations)
+    return all(url.startswith("file:") and os.path.isfile(url2pathname(split(url)[2])) for url in urls)
+
+
 async def _report(
     form: Format, one: MediaSet, verdict: Verdict, read: Read, hosts: tuple[str, ...], offline: bool = False
 ) -> SetReport:
     if verdict.treatment is Treatment.PASS:
         return SetReport(one, verdict, True, ())
+    if one.self_contained and not one.aligned:  # its media playlists are not at hand
+        return SetReport(one, verdict, False, hosts)
     findings = await probe(form, one, verdict, read, thorough=True)
     if offline and findings.verdict.cause == "unreachable":
         return SetReport(one, verdict, False, hosts)

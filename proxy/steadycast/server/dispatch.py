@@ -93,6 +93,8 @@ class Dispatcher:
                 role = media.role
             if role[0] == Role.PLAYLIST:
                 await self._manifests.serve_playlist(responder, session, media)
+            elif role[0] == Role.LISTED_PART:
+                await self._hinted.serve_part(responder, session, *self._lister.first_part(session, media))
             elif role == Role.MANIFEST:
                 await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
             elif len(role) == 1:

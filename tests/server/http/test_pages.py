@@ -76,3 +76,10 @@ async def test_a_popular_segment_is_sent_from_pages_byte_for_byte(method, monkey
         assert await reader.readexactly(len(expected[1])) == expected[1]
         writer.transport.abort()
         await until(lambda: not rig.server.meters.open)
+
+
+async def test_a_popular_relayed_file_is_sent_from_pages_too(rig):
+    rig.origin.files = FILES
+    for _ in range(10):
+        assert (await rig.get("/seg-0-1.m4s")).body == FILES["seg-0-1.m4s"]
+    assert rig.proxy.upstream.cache.used_bytes > 2**21

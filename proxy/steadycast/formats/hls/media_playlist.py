@@ -11,6 +11,7 @@ from steadycast.formats.hls.references import Leads, Reference, references_in
 from steadycast.formats.limits import MAX_KEY_SYSTEMS, ManifestError
 from steadycast.formats.locators import Locator
 from steadycast.formats.timeline import Run, Timeline, from_durations
+from steadycast.formats.urls import without_query
 
 _DURATION = re.compile(r"[0-9]{1,7}(?:\.[0-9]{0,40})?|\.[0-9]{1,40}")
 _IV = re.compile(r"0[xX]([0-9a-fA-F]{1,32})")
@@ -57,6 +58,7 @@ class MediaPlaylist:
     references: list[Reference] = field(default_factory=list)
     stretches: dict[int, Stretch] = field(default_factory=dict)  # by discontinuity number
     range_lines: list[int] = field(default_factory=list)  # where EXT-X-BYTERANGE stands
+    parts: dict[str, int] = field(default_factory=dict)  # by URL without its query, their segments' numbers
     next_number: int = 0  # of the segment after its last
     target_s: float = 0.0
     ended: bool = False
@@ -103,6 +105,8 @@ class _Reader:
         else:
             found = references_in(at, name, value, self._scope, self._stretch)
             self.playlist.references += found
+            if found and found[0].leads is Leads.PART:
+                self.playlist.parts[without_query(found[0].url)] = self.playlist.next_number
             self._of_segments(at, name, value, found[0].url if found else "")
             self._of_playlist(name, value)
 
@@ -135,7 +139,7 @@ class _Reader:
                 playlist.has_breaks |= self._stretch > 0
         elif name == "#EXT-X-PLAYLIST-TYPE" and value == "VOD":
             self._on_demand = playlist.ended = True
-            if not playlist.stretches and not any(one.leads is Leads.MEDIA for one in playlist.references):
+            if not playlist.stretches and all(one.leads is Leads.OTHER for one in playlist.references):
                 self._stretch = 0
         elif name == "#EXT-X-ENDLIST":
             playlist.ended = True

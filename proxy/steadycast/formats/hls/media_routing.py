@@ -15,6 +15,7 @@ class Routes:
     other: Route
     playlist: Route
     media: Callable[[int], Route]  # by stretch
+    parts: Callable[[int], Route]
     # By stretch, where byte ranges are switched: the folder in which the proxy offers them as files.
     folder: Callable[[int], str] | None = None
 
@@ -38,6 +39,8 @@ def rewrite_media(playlist: MediaPlaylist, routes: Routes) -> bytes | None:
 def _route(reference: Reference, routes: Routes) -> Route:
     if reference.leads is Leads.MEDIA:
         return routes.media(reference.stretch)
+    if reference.leads is Leads.PART:
+        return routes.parts(reference.stretch)
     return routes.playlist if reference.leads is Leads.PLAYLIST else routes.other
 
 

@@ -155,6 +155,7 @@ def _video_set(
         str(at),
         "video",
         tuple(sorted(rungs, key=lambda rung: (rung.bandwidth_bps, rung.height))),
+        self_contained=True,  # until its playlists show init segments
         obstacle=_ALTERNATES if others - {"", *(rung.base_url for rung in rungs)} else None,
     )
 

@@ -14,6 +14,7 @@ class Leads(Enum):
 
     PLAYLIST = auto()
     MEDIA = auto()  # a segment or an init segment
+    PART = auto()
     OTHER = auto()  # such as a key
 
 
@@ -23,8 +24,8 @@ _ATTRIBUTES: Mapping[str, tuple[Leads, tuple[str, ...]]] = {
     "#EXT-X-IMAGE-STREAM-INF": (Leads.PLAYLIST, ("URI",)),
     "#EXT-X-RENDITION-REPORT": (Leads.PLAYLIST, ("URI",)),
     "#EXT-X-MAP": (Leads.MEDIA, ("URI",)),
-    "#EXT-X-PART": (Leads.MEDIA, ("URI",)),
-    "#EXT-X-PRELOAD-HINT": (Leads.MEDIA, ("URI",)),
+    "#EXT-X-PART": (Leads.PART, ("URI",)),
+    "#EXT-X-PRELOAD-HINT": (Leads.PART, ("URI",)),
     "#EXT-X-KEY": (Leads.OTHER, ("URI",)),
     "#EXT-X-SESSION-KEY": (Leads.OTHER, ("URI",)),
     "#EXT-X-SESSION-DATA": (Leads.OTHER, ("URI",)),
@@ -49,6 +50,7 @@ def references_in(line: int, name: str, value: str, scope: Scope, stretch: int =
     if name not in _ATTRIBUTES:
         return []
     (leads, names), said = _ATTRIBUTES[name], attributes(value)
+    leads = Leads.MEDIA if leads is Leads.PART and said.get("TYPE") == "MAP" else leads
     return [
         Reference(line, one, scope.fill(said[one]), scope.url(said[one]), leads, stretch)
         for one in names

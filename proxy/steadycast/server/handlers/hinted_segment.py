@@ -27,15 +27,24 @@ class HintedSegmentHandler:
         """Find the viewer's place, choose, and relay the player's own choice with the hint."""
         found, on_body = await self._finder.find(responder, session, path), None
         if found is not None and found[1].time_s is not None:
-            # Where only the player knows its link, and does not tell, the choice is left to it.
-            blind = responder.link_hidden and "mtp=" not in responder.cmcd()
-            mode = Mode.HINTED if path.role[0] == Role.HINT and not blind else Mode.OBSERVED
-            on_body = self._choose(responder, session, *found, mode)
+            on_body = self._choose(responder, session, path, *found)
+        await self._passthrough.serve(responder, session, path, on_body)
+
+    async def serve_part(
+        self, responder: Responder, session: Session, path: MediaPath, asked: AskedSegment | None
+    ) -> None:
+        """A low-latency part. `asked` is given for the first of a segment."""
+        binding, on_body = asked and await self._finder.binding(responder, session, path), None
+        if asked and binding and binding.ladder.title:
+            on_body = self._choose(responder, session, path, binding, asked)
         await self._passthrough.serve(responder, session, path, on_body)
 
     def _choose(
-        self, responder: Responder, session: Session, binding: Binding, asked: AskedSegment, mode: Mode
+        self, responder: Responder, session: Session, path: MediaPath, binding: Binding, asked: AskedSegment
     ) -> OnBody:
+        # Where only the player knows its link, and does not tell, the choice is left to it.
+        blind = responder.link_hidden and "mtp=" not in responder.cmcd()
+        mode = Mode.HINTED if path.role[0] == Role.HINT and not blind else Mode.OBSERVED
         steering, ladder, now_s = self._steering, binding.ladder, responder.began_s
         title = ladder.title
         assert title is not None
@@ -49,8 +58,11 @@ class HintedSegmentHandler:
             decision = steering.choose(now_s, viewer, title, asked.segment, binding.allowed)
 
         def on_body(length: int | None, origin_bytes: int) -> Extras:
-            steering.served(now_s, title, asked.segment, asked.rung, 0 if ladder.ranged else origin_bytes)
+            whole_bytes = 0 if ladder.ranged or asked.is_part else origin_bytes
+            steering.served(now_s, title, asked.segment, asked.rung, whole_bytes)
             transfer = steering.begin(viewer, length or 0, title, asked.segment, asked.rung)
+            if transfer and asked.is_part:
+                transfer.is_part, length = True, None  # and so it is not paced
             if decision is None:
                 return Extras(transfer)
             if steering.journal.logs_decisions:

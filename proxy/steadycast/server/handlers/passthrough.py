@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from steadycast.control import Transfer
 from steadycast.formats.urls import resolve, sendable, split
+from steadycast.server.handlers.steps.cached_body import write_cached
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import returned
@@ -132,7 +133,10 @@ class PassthroughHandler:
         extras = on_body(length, stored_bytes) if on_body and carries_media else Extras()
         responder.start("relayed", status, lines + extras.lines, length, extras.transfer, extras.pace_bps)
         if whole:
-            await responder.write(cut(answer.chunks, *span) if span else answer.chunks, length or 0)
+            if span or extras.pace_bps:
+                await responder.write(cut(answer.chunks, *span) if span else answer.chunks, length or 0)
+            else:
+                await write_cached(responder, self._upstream.cache.pages, answer, answer.chunks, length or 0)
             await responder.end()
             return
         read_bytes = sum(map(len, read))

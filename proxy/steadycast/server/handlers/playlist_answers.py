@@ -80,6 +80,7 @@ class PlaylistAnswers:
         ):
             authority = self._lister.authority(responder.asker, session, listing, path, answer)
             self._library.playlists.saw(url, version, listing.top.sets[role.set_at], authority)
+            listed.parts = role.number, version.playlist.parts
             refreshing = self._lister.refresh(session, listed, role.set_at, authority)
             if version.playlist.range_lines and version.playlist.ended:  # how they are shown depends on it
                 await asyncio.shield(refreshing)

@@ -50,7 +50,11 @@ class ViewerPlaylists:
     async def lone(self, version: Version, place: Place, root: str) -> bytes | None:
         plain = route_to(self._origins, Role.PLAIN, with_ticket=False)
         routes = Routes(
-            ROOT + path_to(NO_TICKET, Role.PLAIN, _bare(place)), plain, plain, lambda stretch: plain
+            ROOT + path_to(NO_TICKET, Role.PLAIN, _bare(place)),
+            plain,
+            plain,
+            lambda _: plain,
+            lambda _: plain,
         )
         form = await shared_form(version.rewritten, None, partial(rewrite_media, version.playlist, routes))
         return form and filled_in(form, HLS, root, NO_TICKET)
@@ -65,7 +69,8 @@ class ViewerPlaylists:
                 ROOT + path_to(TICKET, str(role), _bare(place)),
                 plain,
                 self._playlist_route(listed.listing, role.key),
-                cache(lambda stretch: plain if role.set_at is None else self._segment_route(role, stretch)),
+                cache(partial(self._segment_route, role, Role.LISTED)),
+                cache(partial(self._segment_route, role, Role.LISTED_PART)),
                 partial(_folder, role) if as_files else None,
             )
             return rewrite_media(version.playlist, routes)
@@ -73,8 +78,9 @@ class ViewerPlaylists:
         form = await shared_form(version.rewritten, (role, as_files, listed.listing is None), write)
         return form and filled_in(form, HLS, root, session.text)
 
-    def _segment_route(self, role: PlaylistRole, stretch: int) -> Route:
-        return route_to(self._origins, str(role._replace(kind=Role.LISTED, number=stretch)))
+    def _segment_route(self, role: PlaylistRole, kind: Role, stretch: int) -> Route:
+        text = Role.PLAIN if role.set_at is None else str(role._replace(kind=kind, number=stretch))
+        return route_to(self._origins, text)
 
     def _playlist_route(self, listing: Listing | None, key: str) -> Route:
         """A rendition report may leave out its playlist's query."""

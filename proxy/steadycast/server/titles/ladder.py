@@ -47,6 +47,7 @@ class AskedSegment:
     time_s: Fraction | None = None  # None for an init segment, and for a segment that the MPD does not have
     segment: int = -1
     is_init: bool = False
+    is_part: bool = False  # only the first low-latency part of the segment
     query: str = ""  # that the player added to a name which the proxy made up
     copies: dict[int, RungCopy | None] = field(default_factory=dict)
     target: Track | None = None  # what the player holds, if that is not what it would be sent now
@@ -155,6 +156,10 @@ class Ladder:
         segments = segments_of(self.rungs[at])
         position = segments.timeline.nearest(ticks)
         return self._asked(at, position, "") if segments.locator(position) else None
+
+    def find_part(self, at: int, number: int) -> AskedSegment:
+        """The segment of that number need not be listed yet."""
+        return replace(self._asked(at, number - segments_of(self.rungs[at]).start_number, ""), is_part=True)
 
     def _asked(self, at: int, position: int, url: str) -> AskedSegment:
         assert self.title is not None

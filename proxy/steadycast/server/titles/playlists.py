@@ -14,13 +14,12 @@ from steadycast.formats.hls.hls_format import HLS
 from steadycast.formats.hls.media_playlist import MediaPlaylist, read_media
 from steadycast.formats.hls.multivariant import Multivariant, read_multivariant
 from steadycast.formats.hls.playlist_text import meaningful_url
-from steadycast.formats.hls.stretches import join_playlists
-from steadycast.formats.limits import MAX_MANIFEST_BYTES, MAX_PLAYLISTS, ManifestError
+from steadycast.formats.limits import MAX_MANIFEST_BYTES, ManifestError
 from steadycast.formats.locators import Locator
-from steadycast.formats.presentation import Manifest, MediaSet, Reachable
-from steadycast.formats.treatment import Treatment, judge_set
+from steadycast.formats.presentation import MediaSet, Reachable
 from steadycast.formats.urls import sendable
 from steadycast.server.origin.client import OriginClient
+from steadycast.server.titles.playlist_sets import Outcome, joined_manifest, outcomes, playlists_in, steerable
 from steadycast.server.titles.privacy import Access, Authority
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.versions import Document, document_of
@@ -68,11 +67,7 @@ class _Latest:
 @dataclass(frozen=True)
 class Joined:
     document: Document
-    playlists: tuple[MediaPlaylist, ...]
-
-    @property
-    def has_breaks(self) -> bool:
-        return self.document.manifest.live and any(playlist.has_breaks for playlist in self.playlists)
+    has_breaks: bool = False  # it is live, and other content may be spliced in
 
 
 class Playlists:
@@ -160,32 +155,22 @@ class Playlists:
         """That set or all, as a set for each stretch. With `live`, a stream that has ended stays live."""
         reachable, sets = self._upstream.origins.reachable, listing.top.sets
         if not fetch:
-            return Joined(document_of(b"", HLS, listing.top, reachable), ())
+            return Joined(document_of(b"", HLS, listing.top, reachable))
         sets = sets if set_at is None else sets[set_at : set_at + 1]
-        wanted = listable(sets, reachable)
-        fetches = (self._playlists_of(listing, one, authority.for_viewer(one), hurry) for one in wanted)
-        found = dict(zip((one.key for one in wanted), await asyncio.gather(*fetches), strict=True))
+        wanted = steerable(sets, reachable)
+        found = await outcomes(
+            wanted, lambda one, url: self._playlist(listing, sendable(url), authority.for_viewer(one), hurry)
+        )
         marks = tuple(_marks(authority.for_viewer(one))[0] for one in wanted[:1])
-        key, parts = (listing.key, tuple(one.key for one in sets), marks, live), tuple(found.values())
+        key, parts = (listing.key, set_at, marks, live), tuple(found.values())
         if (joined := self._joined.get(key)) is None or joined[0] != parts:
-            work = asyncio.to_thread(_join, listing.top, sets, found, live, reachable)
-            lines = sum(len(it.lines) for part in parts if not isinstance(part, str) for it in part)
+            work = asyncio.to_thread(_join, listing.top.url, sets, found, live, reachable)
+            lines = sum(len(playlist.lines) for playlist in playlists_in(found))
             joined = parts, asyncio.ensure_future(work), min(lines + _LINES_AT_LEAST, _KEPT_LINES)
         self._joined[key] = joined
         return await asyncio.shield(joined[1])
 
-    async def _playlists_of(
-        self, listing: Listing, one: MediaSet, access: Access, hurry: bool
-    ) -> tuple[MediaPlaylist, ...] | str:
-        """By rung, or why they cannot be had."""
-        urls = (sendable(rung.base_url) for rung in one.representations)
-        found = await asyncio.gather(*(self._playlist(listing, url, replace(access), hurry) for url in urls))
-        for rung, outcome in zip(one.representations, found, strict=True):
-            if isinstance(outcome, str):
-                return f"the playlist of {rung.id} cannot be used: {outcome}"
-        return tuple(outcome for outcome in found if not isinstance(outcome, str))
-
-    async def _playlist(self, listing: Listing, url: str, access: Access, hurry: bool) -> MediaPlaylist | str:
+    async def _playlist(self, listing: Listing, url: str, access: Access, hurry: bool) -> MediaPlaylist:
         """If the origin will not give it any more, an earlier copy serves. That grants nothing by itself."""
         shared, own = ((url, mark) for mark in _marks(access))
         key = own if own in self._latest else shared
@@ -198,7 +183,7 @@ class Playlists:
         except (SteadycastError, TimeoutError) as error:
             latest = latest or await self._unshelve(listing, own) or await self._unshelve(listing, shared)
             if latest is None:
-                return str(error) or "the origin was too slow"
+                raise SteadycastError(str(error) or "the origin was too slow") from None
             latest.fetched_s = time.monotonic()
             return latest.version.playlist
         latest = self._keep(key := own if access.needed_spares else shared, version)
@@ -224,39 +209,14 @@ class Playlists:
         return latest
 
 
-def listable(sets: Sequence[MediaSet], reachable: Reachable) -> list[MediaSet]:
-    """The sets whose playlists are worth fetching, as far as the limit allows."""
-    wanted, count = [], 0
-    for one in sets:
-        if judge_set(one, reachable).treatment is not Treatment.PASS:
-            count += len(one.representations)
-            wanted += [one] if count <= MAX_PLAYLISTS else []
-    return wanted
-
-
 def _join(
-    top: Multivariant,
-    sets: Sequence[MediaSet],
-    found: dict[str, tuple[MediaPlaylist, ...] | str],
-    live: bool,
-    reachable: Reachable,
+    url: str, sets: Sequence[MediaSet], found: dict[str, Outcome], live: bool, reachable: Reachable
 ) -> Joined:
-    playlists = tuple(it for part in found.values() if not isinstance(part, str) for it in part)
-    live = live or not all(playlist.ended for playlist in playlists)
-    joined: list[MediaSet] = []
-    for one in sets:
-        part = found.get(one.key, f"the video has more than the limit of {MAX_PLAYLISTS} playlists")
-        if one.key not in found and judge_set(one, reachable).treatment is Treatment.PASS:
-            joined.append(one)
-        else:
-            joined += (
-                [replace(one, problem=part)] if isinstance(part, str) else join_playlists(one, part, live)
-            )
-    period_s = max(playlist.target_s for playlist in playlists) if live and playlists else 0.0
-    document = document_of(b"", HLS, Manifest(top.url, live, period_s, tuple(joined)), reachable)
+    document = document_of(b"", HLS, joined_manifest(url, sets, found, live), reachable)
     # A player has one video, whose rates count its audio in.
     entries = tuple(replace(entry, slot=0, audio_bps=(0, 0)) for entry in document.entries)
-    return Joined(replace(document, entries=entries), playlists)
+    has_breaks = document.manifest.live and any(playlist.has_breaks for playlist in playlists_in(found))
+    return Joined(replace(document, entries=entries), has_breaks)
 
 
 def _marks(access: Access) -> tuple[str, str]:

@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+from steadycast.formats.hls.hls_format import HLS
 from steadycast.formats.interface import Format
+from steadycast.formats.limits import ManifestError
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable
 from steadycast.formats.registry import format_of
 from steadycast.formats.treatment import Treatment, Verdict, judge_set
@@ -35,7 +37,9 @@ class Document:
 
 
 def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
-    form = format_of(data)
+    """Raises ManifestError."""
+    if (form := format_of(data)) is HLS:
+        raise ManifestError("a playlist is not a whole manifest")
     return document_of(data, form, form.read(data, url, reachable), reachable)
 
 

@@ -4,6 +4,7 @@ l KEY               a playlist named in the multivariant playlist that KEY stand
 l KEY.SET.RUNG      the same, of a rung
 v KEY.SET.STRETCH   a rung's segment; which ladder that means is worked out when it is asked for
 w KEY.SET.STRETCH   the same, under a name that the proxy made up for a byte range
+    x KEY.SET.STRETCH   a low-latency part of such a segment
 """
 
 import re

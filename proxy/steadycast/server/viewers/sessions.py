@@ -2,7 +2,7 @@
 
 import asyncio
 import zlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -98,6 +98,11 @@ class Listed:
     ladders: dict[str, Ladder] = field(default_factory=dict)
     passed: set[str] = field(default_factory=set)  # stretches that will not get a ladder
     switched: dict[str, bool] = field(default_factory=dict)  # as each stretch began
+    parts: tuple[int, Mapping[str, int]] = (
+        0,
+        {},
+    )  # the rung whose playlist it read last, and `MediaPlaylist.parts`
+    parts_of: tuple[int, int] | None = None  # the rung and the segment whose parts it is loading
     refreshing: asyncio.Task[None] | None = None
     missed_s: float = float("-inf")  # when a segment that was not known last caused a refresh
 

@@ -46,6 +46,7 @@ class Role(StrEnum):
     PLAYLIST = "l"
     LISTED = "v"
     LISTED_FILES = "w"
+    LISTED_PART = "x"
 
 
 class MediaPath(NamedTuple):

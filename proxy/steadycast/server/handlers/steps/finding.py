@@ -66,6 +66,12 @@ class Finder:
             return binding, AskedSegment((binding.allowed or offered)[-1], url)
         return binding, AskedSegment(_likeliest(binding, offered, url), url)
 
+    async def binding(self, responder: Responder, session: Session, path: MediaPath) -> Binding | None:
+        """For a request whose segment is known already."""
+        if binding := session.bindings.get(path.role) or await self._bind(responder, session, path):
+            binding.ladder.used_s = responder.began_s
+        return binding
+
     async def _bind(self, responder: Responder, session: Session, path: MediaPath) -> Binding | None:
         role = path.role
         ladder = self._library.ladders.get(role[1:])

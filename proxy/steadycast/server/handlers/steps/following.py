@@ -17,6 +17,7 @@ _HELD_INITS = 64  # a few periods' ladders
 
 class Follower:
     def __init__(self, finder: Finder, origins: AllowedOrigins) -> None:
+        self.binding = finder.binding
         self._finder = finder
         self._origins = origins
 

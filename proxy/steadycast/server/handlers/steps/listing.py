@@ -11,12 +11,13 @@ from steadycast.formats.hls.stretches import ends
 from steadycast.formats.limits import MAX_MANIFEST_BYTES
 from steadycast.formats.locators import Locator
 from steadycast.formats.treatment import Treatment
+from steadycast.formats.urls import without_query
 from steadycast.server.http.headers import Asker
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.ladder import Ladder
+from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.library import Library
 from steadycast.server.titles.playlists import Listing
 from steadycast.server.titles.privacy import Authority
@@ -85,6 +86,18 @@ class Lister:
         ladder = listed.ladders.get(role.set_key)
         kind = _kind(session, listed, role, ladder)
         return path._replace(role=kind if kind == Role.PLAIN else kind + (ladder.key if ladder else "-"))
+
+    def first_part(self, session: Session, path: MediaPath) -> tuple[MediaPath, AskedSegment | None]:
+        """As `resolve`, but at once. The first part of each segment stands for it, and the rest are load."""
+        role, listed, origins = PlaylistRole.parse(path.role), session.listed, self._upstream.origins
+        ladder = listed and listed.ladders.get(role.set_key)
+        if listed and ladder and ladder.title and session.ticket.treatment is not Treatment.PASS:
+            rung, numbers = listed.parts
+            number = numbers.get(without_query(origins.url(origins.numbered(path.number, path.rest))))
+            if number is not None and rung < len(ladder.rungs) and listed.parts_of != (rung, number):
+                listed.parts_of = rung, number
+                return path._replace(role=_unswitched(session) + ladder.key), ladder.find_part(rung, number)
+        return path._replace(role=Role.PLAIN), None
 
     def _is_ready(self, listed: Listed, role: PlaylistRole, path: MediaPath) -> bool:
         if (ladder := listed.ladders.get(role.set_key)) is None:
@@ -164,4 +177,8 @@ def _kind(session: Session, listed: Listed, role: PlaylistRole, ladder: Ladder |
         return Role.SWITCH
     if ladder is None or ladder.title is None or treatment is Treatment.PASS:
         return Role.PLAIN
-    return Role.OBSERVE if treatment is Treatment.OBSERVE else Role.HINT
+    return _unswitched(session)
+
+
+def _unswitched(session: Session) -> Role:
+    return Role.OBSERVE if session.ticket.treatment is Treatment.OBSERVE else Role.HINT
