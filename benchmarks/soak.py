@@ -25,7 +25,8 @@ from steadycast.testbed.origin import serve_app
 NEW_TITLE_EVERY_S, TITLES_ON_SHOW = 6, 6
 READINGS, LONGEST_BETWEEN_READINGS_S = 40, 10
 UPSETS, LONGEST_BETWEEN_UPSETS_S = 6, 60  # each is a reload, and every other one kills a worker too
-FILES_A_TITLE = 2  # in the `playing` folder, for each format
+# What a title may leave in the `playing` folder: its manifest and a note, or its playlists.
+PLAYING_FILES = {"DASH": 2, "HLS fMP4": 5, "HLS TS": 4}
 OVERTIME_S = 300
 
 
@@ -127,6 +128,7 @@ async def soak(options, folder):
         finally:
             (options.out / "proxy.log").write_text(log := proxy.log())
     counts, last, fallbacks = theatre.counts, readings[-1], by_cause(metrics, "steadycast_fallbacks_total")
+    most_playing = sum(PLAYING_FILES[form] for _, form in theatre.watched)
     kinds = list(itertools.product(options.formats, (False, True)))
     facts = {
         "Viewers' outcomes": counts,
@@ -134,7 +136,7 @@ async def soak(options, folder):
         "The origin's faults": origin.faults,
         "The viewers' faults": theatre.misdeeds,
         "The operator's": operator.done,
-        "The playing folder": {"files": last.playing_files, "titles": len(theatre.watched)},
+        "The playing folder": {"files": last.playing_files, "allowed": most_playing},
         "Fallbacks": fallbacks,
         "Not measured": by_cause(metrics, "steadycast_measure_failures_total"),
     }
@@ -150,8 +152,7 @@ async def soak(options, folder):
         "reloads, new workers, counters and the access log are right": not counts["operations"],
         "no internal error": "Traceback" not in log
         and not {"internal_error", "controller_error"} & {*fallbacks},
-        "the playing folder grows only with titles": last.playing_files
-        <= FILES_A_TITLE * len(theatre.watched),
+        "the playing folder grows only with titles": last.playing_files <= most_playing,
         "every connection closed": is_quiet,
         "it stopped cleanly": has_stopped,
         **flatness(readings),

@@ -38,7 +38,7 @@ ALLOWED = {
     "threads": (0.1, 4, 8),
     "processes": (0, 2, 2),
     "disk_mb": (0.05, 0.1, 1.5),
-    "files": (0.1, 5, 10),
+    "files": (0.05, 20, 260),  # workers make up to 256 empty lock files as they measure
     "series": (0.1, 0, 60),
 }
 
