@@ -63,7 +63,7 @@ def parse_mpd(data: bytes, url: str, reachable: Reachable = lambda url: True) ->
             sets.append(reader.read(element, named))
     update_period_s = Inherited(root).duration_s("minimumUpdatePeriod") if live else None
     epoch = root.get("availabilityStartTime", "") if live else ""
-    return Manifest(url, live, float(update_period_s or 0), tuple(sets), epoch, link_urls(root, url))
+    return Manifest(url, live, float(update_period_s or 0), tuple(sets), epoch, links=link_urls(root, url))
 
 
 def base_of(element: Element, inherited: str, reachable: Reachable) -> str:
