@@ -17,6 +17,10 @@ _WAIT_PER_VIEWER_S = 0.01
 _USE_WINDOW_S = 4.0
 # Starting on a market costs about as much as gathering this many rows.
 _MARKET_WORK = 4
+# A solve by itself costs many times its share of a batch. So that a crowd of newcomers does not fill the
+# core, only so many a second are made, and so many in a burst. The rest wait for the next tick.
+_LONE_SOLVES_A_S = 25.0
+_LONE_SOLVES_AT_ONCE = 100
 
 
 class Schedule:
@@ -28,6 +32,7 @@ class Schedule:
         self._queue: list[tuple[float, int, Market, Group]] = []
         self._order = itertools.count()
         self._unfinished: tuple[Problem, Group] | None = None
+        self._lone_until_s = float("-inf")  # when the lone solves so far will have been paid for
 
     def request(self, due_s: float, market: Market, group: Group) -> None:
         """Has a market solved by `due_s`."""
@@ -53,9 +58,11 @@ class Schedule:
         A market of one is solved at once for it.
         """
         market = viewer.market
-        if len(market.viewers) > 1:
+        until_s = max(self._lone_until_s, now_s) + 1 / _LONE_SOLVES_A_S
+        if len(market.viewers) > 1 or until_s - now_s > _LONE_SOLVES_AT_ONCE / _LONE_SOLVES_A_S:
             self.hasten(now_s, viewer)
             return
+        self._lone_until_s = until_s
         problem = Problem.of(market, self.settings)
         problem.asking = True
         problem.add(now_s, viewer, self._fitted)
