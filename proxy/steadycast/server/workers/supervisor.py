@@ -122,7 +122,9 @@ class Supervisor:
         while not self._stopping:
             began_s = time.monotonic()
             try:
-                ending = await self._live(brief, first)
+                # A worker that is killed leaves its temporary files.
+                with tempfile.TemporaryDirectory(dir=brief.folder, ignore_cleanup_errors=True) as scratch:
+                    ending = await self._live(brief, first, scratch)
             except (OSError, SteadycastError) as error:
                 ending = f"could not start: {error}"
             if not first.done():
@@ -137,9 +139,9 @@ class Supervisor:
             await asyncio.gather(self.ask_all(Desk.review), asyncio.sleep(wait_s))
             wait_s = min(max(2 * wait_s, _FIRST_WAIT_S), _LONGEST_WAIT_S)
 
-    async def _live(self, brief: Brief, first: asyncio.Future[None]) -> str:
+    async def _live(self, brief: Brief, first: asyncio.Future[None], scratch: str) -> str:
         """Returns how it ended."""
-        worker = await self._spawn(brief)
+        worker = await self._spawn(brief, scratch)
         self._started.add(worker)
         try:
             settings = self.settings
@@ -172,7 +174,7 @@ class Supervisor:
             self._started.discard(worker)
         return f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
 
-    async def _spawn(self, brief: Brief) -> Worker:
+    async def _spawn(self, brief: Brief, scratch: str) -> Worker:
         ours, theirs = socket.socketpair()
         environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
         with theirs, contextlib.ExitStack() as unless_started:
@@ -186,7 +188,7 @@ class Supervisor:
                     *brief.listening,
                     *(end for box in brief.boxes for end in box),
                 ],
-                env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                env=environment | {"PYTHONPATH": os.pathsep.join(sys.path), "TMPDIR": scratch},
                 start_new_session=True,  # a terminal's signals are for the parent
             )
             unless_started.pop_all()
