@@ -16,7 +16,9 @@ async def fetches_by_three(rig, name, value):
     rig.force(lambda: 0)
     for viewer in range(3):
         headers = {name: value.format(viewer)}
-        assert (await rig.get((await rig.join(headers=headers))(1), headers)).status == 200
+        assert (
+            await rig.get((await rig.join("/manifest.mpd?steer=switch", headers))(1), headers)
+        ).status == 200
     return len(rig.origin.asked("seg-0-1.m4s"))
 
 

@@ -15,7 +15,7 @@ from typing import Protocol
 
 from steadycast.formats.mp4.boxes import Buffer
 
-LEAST_BYTES = 2**16  # below this, the second system call costs more than the copy
+LEAST_BYTES = 2**17  # below this, the second system call costs what the copy does
 _POPULAR_SENDS = 8  # making the copy costs about what so many sends save
 _SHARE = 0.25  # of the cache's memory
 _SLAB_BYTES = 2**24
