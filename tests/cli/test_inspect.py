@@ -63,7 +63,7 @@ def test_json_has_every_kind_of_set(studio):
         ("hevc", "switch;cause=aligned"),
         ("open-hevc", "hint;cause=open_gop"),
         ("depths", "hint;cause=mixed_pictures"),
-        ("clearkey", "hint;cause=encrypted"),
+        ("clearkey", "switch;cause=aligned"),
         ("webm", "hint;cause=container"),
     ],
 )

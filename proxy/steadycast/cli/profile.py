@@ -36,7 +36,7 @@ _INTERRUPTED = 130
 
 
 def command(
-    mpd: Annotated[str, typer.Argument(metavar="MPD", help="A URL or a file.")],
+    mpd: Annotated[str, typer.Argument(metavar="MPD", help="An MPD or an HLS playlist: a URL or a file.")],
     reference: Annotated[
         Path | None,
         typer.Option(metavar="SOURCE", help="Score against the video that was encoded, not the top rung."),
@@ -49,7 +49,9 @@ def command(
     ] = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="The table's file. Default: beside a local MPD."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="The table's file. Default: beside a local manifest."
+        ),
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the curves: .png, .svg or .pdf.")
@@ -78,7 +80,9 @@ def command(
     ffmpeg: Annotated[str | None, typer.Option(metavar="PATH", help="Default: one that has libvmaf.")] = None,
     header: Annotated[
         list[str] | None,
-        typer.Option(metavar="'NAME: VALUE'", help="A header, such as a credential, for the MPD's server."),
+        typer.Option(
+            metavar="'NAME: VALUE'", help="A header, such as a credential, for the manifest's server."
+        ),
     ] = None,
     key: Annotated[
         list[str] | None,
@@ -91,7 +95,7 @@ def command(
 ) -> None:
     """Measure each segment's size and VMAF at every rung, and write a quality table.
 
-    For a file, the table goes beside the MPD, where the proxy will find it.
+    For a file, the table goes beside the manifest, where the proxy will find it.
     For a URL, it goes into the proxy's store on this machine.
     Run the command again to resume after an interruption.
     """

@@ -1,6 +1,7 @@
 """How the proxy would treat a manifest, by the same code that it serves with."""
 
 import asyncio
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from steadycast.server.process.config import Given, load_settings
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.findings import Read
+from steadycast.server.titles.links import read_link, with_linked
 from steadycast.server.titles.playlist_sets import steerable, with_playlists
 from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.probe import probe
@@ -86,6 +88,10 @@ async def _inspect_url(url: str, settings: Settings, headers: Headers) -> tuple[
             data = await reader.read_all(MAX_MANIFEST_BYTES)
         form, authority = format_of(data), Authority.given(upstream, asker, reader.answer)
         manifest = form.read(data, reader.answer.url, reachable)
+        if (
+            whole := await with_linked(form, data, manifest, partial(read_link, authority), _warn)
+        ) is not data:
+            manifest = form.read(whole, reader.answer.url, reachable)
         wanted = steerable(manifest.sets, reachable)
         manifest = await with_playlists(manifest, fetch, wanted)
         return manifest, list(await asyncio.gather(*map(report, manifest.sets)))
@@ -117,6 +123,10 @@ async def _inspect_file(name: str) -> tuple[Manifest, list[SetReport]]:
         hosts = tuple(sorted({"".join(split(url)[:2]) for url in urls}))
         reports.append(await _report(form, one, judge_set(one, lambda url: True), read, hosts, offline=True))
     return manifest, reports
+
+
+def _warn(problem: str) -> None:
+    logging.getLogger(__name__).warning("a remote element is left as it is: %s", problem)
 
 
 def _is_local(one: MediaSet) -> bool:

@@ -7,20 +7,25 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from steadycast.errors import SteadycastError
+from steadycast.formats.hls.listed_segments import AES_128, Key, ListedSegments
+from steadycast.formats.hls.stretches import key_methods
 from steadycast.formats.interface import Format
 from steadycast.formats.limits import MAX_MANIFEST_BYTES, ManifestError
 from steadycast.formats.locators import Locator, Segments
 from steadycast.formats.mp4.track import is_encrypted
 from steadycast.formats.presentation import MediaSet, Representation
 from steadycast.formats.registry import format_of
+from steadycast.formats.ts import aes
 from steadycast.formats.urls import split, without_query
 from steadycast.profile.decrypting import decrypt
 from steadycast.profile.fetching import Fetcher, is_url
 from steadycast.profile.keys import Keys
 from steadycast.quality.curves.curve import Rung
 from steadycast.server.titles.links import with_linked
+from steadycast.server.titles.playlist_sets import with_playlists
 from steadycast.server.titles.probe import indexed
 
+_KEY_BYTES = 4096  # one has 16, and an error page more
 _ALIGNED_WITHIN = 0.25  # of a segment's duration
 
 
@@ -31,6 +36,7 @@ class VideoSet:
         self, fetcher: Fetcher, found: MediaSet, representations: list[Representation], keys: Keys
     ) -> None:
         self._keys = keys
+        self._served_keys: dict[str, bytes] = {}
         self.name = f"period {found.period_id}, set {found.id}"
         self.period = found.period_id
         self.rungs = tuple(
@@ -63,6 +69,10 @@ class VideoSet:
             self._init_bytes[rung] = (await self._fetcher.read(init))[0] if init else b""
         init_bytes, locator = self._init_bytes[rung], self._locator(segment, rung)
         media = (await self._fetcher.read(locator))[0]
+        for key in _whole_keys(self._segments[rung], segment):
+            if key.url not in self._served_keys:
+                self._served_keys[key.url] = (await self._fetcher.read(Locator(key.url), _KEY_BYTES))[0]
+            media = aes.decrypt(media, self._served_keys[key.url], key.iv or b"")
         if not is_encrypted(init_bytes):
             return init_bytes, media
         file_offset = locator.byte_range[0] if locator.byte_range else 0
@@ -73,6 +83,12 @@ class VideoSet:
         if locator is None:
             raise ManifestError(f"Representation {self.rungs[rung].id!r} has no segment {segment}")
         return locator
+
+
+def _whole_keys(segments: Segments | None, segment: int) -> list[Key]:
+    """The key of an HLS segment that is encrypted whole. Its playlist says where to get it."""
+    keys = segments.keys_at(segment) if isinstance(segments, ListedSegments) else ()
+    return [key for key in keys if key.method == AES_128][:1]
 
 
 def _segments_of(representation: Representation) -> Segments:
@@ -102,9 +118,11 @@ async def open_presentation(
             manifest = form.read(data, url, lambda other: split(other)[:2] == split(url)[:2])
         except ManifestError as error:
             raise ManifestError(f"{without_query(location)}: {error}") from None
+        videos = [one for one in manifest.sets if one.kind == "video"]
+        manifest = await with_playlists(manifest, lambda at: fetcher.read(at, MAX_MANIFEST_BYTES), videos)
         if manifest.live:
             raise SteadycastError(
-                f"{without_query(location)}: the MPD is live, and a table is for a fixed list of segments. "
+                f"{without_query(location)}: the manifest is live, and a table is for a fixed list of segments. "
                 "`steadycast serve` measures live video as it plays"
             )
         skipped: list[str] = []
@@ -133,7 +151,10 @@ async def open_presentation(
 async def _open_set(fetcher: Fetcher, form: Format, found: MediaSet, keys: Keys) -> VideoSet:
     if found.problem:
         raise ManifestError(found.problem)
-    if found.encrypted and not keys:
+    methods = key_methods(found)
+    if found.self_contained and methods - {AES_128}:
+        raise ManifestError("its samples are encrypted inside MPEG-TS; profile the clear encode")
+    if found.encrypted and not keys and methods != {AES_128}:
         raise ManifestError("it is encrypted; give its keys with --key-file, or profile the clear encode")
 
     async def read(locator: Locator) -> bytes:

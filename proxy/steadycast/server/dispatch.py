@@ -48,7 +48,7 @@ class Dispatcher:
         self._tally = tally
         self._cors = cors = Cors(settings.cors_origins)
         self._passthrough = passthrough = PassthroughHandler(settings, upstream, steering, cors)
-        self._lister = lister = Lister(upstream, library, tally)
+        self._lister = lister = Lister(upstream, library, tally, settings.steer.encrypted == "hint")
         self._manifests = ManifestHandler(
             settings, upstream, library, sessions, audience, passthrough, lister, cors, tally
         )

@@ -20,6 +20,7 @@ _BOM, _HEAD = b"\xef\xbb\xbf", b"#EXTM3U"
 BLANK = " \t\r\n\ufeff"
 _ATTRIBUTE = re.compile(r'(?<![\w-])([\w-]++)[ \t]*+=[ \t]*+("[^"]*+"|[^,\r\n]*+)', re.ASCII)
 _VARIABLE = re.compile(r"\{\$([\w-]++)\}", re.ASCII)
+_PREAMBLE = re.compile(rb"\s*+(?:#(?!EXT)[^\r\n]*+[\r\n]\s*+)*+")  # some players allow comments first
 _WHOLE = re.compile(r"[0-9]{1,20}")
 
 
@@ -27,7 +28,9 @@ def looks_like_playlist(start: bytes) -> bool | None:
     """None if more of the body is needed to tell."""
     if _BOM.startswith(start):
         return None
-    text = start.removeprefix(_BOM).lstrip()[: len(_HEAD)]
+    text = _PREAMBLE.sub(b"", start.removeprefix(_BOM), 1)[: len(_HEAD)]
+    if text.startswith(b"#") and not text.startswith(b"#EXT"):  # a comment that goes on
+        return None
     return text == _HEAD or (None if _HEAD.startswith(text) else False)
 
 

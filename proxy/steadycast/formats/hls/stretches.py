@@ -58,7 +58,7 @@ def _stretch_set(one: MediaSet, playlists: Sequence[MediaPlaylist], number: int,
         fixed_addressing=live,
         aligned=True,
     )
-    found = one.obstacle or _in_files(rungs, stretches) or (None if live else unlike_segments(one))
+    found = one.obstacle or _in_files(one, stretches) or (None if live else unlike_segments(one))
     return replace(one, obstacle=found)
 
 
@@ -67,17 +67,23 @@ def _container(stretch: Stretch) -> str:
     return "video/mp4" if is_mp4 else MPEG_TS
 
 
-def _in_files(rungs: Sequence[Representation], stretches: Sequence[Stretch]) -> Obstacle | None:
+def _in_files(one: MediaSet, stretches: Sequence[Stretch]) -> Obstacle | None:
     if any(len(stretch.inits) > 1 for stretch in stretches):
         return "no_init", "the init segment changes where there is no discontinuity"
     if len({locator.byte_range is None for stretch in stretches for locator in stretch.locators}) > 1:
         return "byte_ranges", "some segments are byte ranges, and others are files"
-    methods = {key.method for stretch in stretches for keys in set(stretch.keys) for key in keys}
+    rungs, methods = one.representations, key_methods(one)
     if rungs[-1].mime_type == MPEG_TS and methods - {AES_128}:
         return "encrypted", "the samples are encrypted inside the MPEG-TS packets"
     if rungs[-1].mime_type != MPEG_TS and not all(method.startswith("SAMPLE-AES") for method in methods):
         return "encrypted", "MP4 segments that are encrypted whole cannot be rewritten"
     return None
+
+
+def key_methods(one: MediaSet) -> set[str]:
+    """Empty for a set that is clear, or is not from HLS."""
+    lists = (rung.segments for rung in one.representations if isinstance(rung.segments, ListedSegments))
+    return {key.method for segments in lists for keys in set(segments.keys) for key in keys}
 
 
 def listed(rung: Representation) -> ListedSegments:

@@ -20,6 +20,7 @@ from steadycast.formats.ts.aes import decrypt
 from steadycast.formats.ts.packets import CLOCK_TICKS, TICKS_PER_S, TsError
 from steadycast.formats.ts.stream import Stream, read_stream
 from steadycast.formats.ts.swapping import obstacle
+from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.titles.findings import Findings, Read
 from steadycast.server.titles.transport_tracks import track_for
 
@@ -46,8 +47,9 @@ async def check_swaps(found: Findings, read: Read) -> Findings:
         return _hinted(found, "unspliced", f"its segments cannot be compared: {error}")
     except SteadycastError as error:
         trouble = f"a segment or its key could not be fetched: {error}"
-        lasting = getattr(error, "elsewhere", False)
-        return replace(_hinted(found, "unreachable", trouble), trouble="" if lasting else trouble)
+        if one.encrypted and isinstance(error, OriginError) and error.elsewhere:
+            return _hinted(found, "key_elsewhere", trouble)
+        return replace(_hinted(found, "unreachable", trouble), trouble=trouble)
 
 
 def _hinted(found: Findings, cause: str, reason: str) -> Findings:
