@@ -77,8 +77,7 @@ async def test_live_variants_are_matched_by_their_media_when_one_is_ahead(rig, l
     publish(rig.origin, live((9, 9, 9), lags))
     later = uris(await rig.get(playing.url), playing.url)
     assert later[0] == playing.segments[3]
-    rig.proxy.library.playlists._latest.clear()  # as if a segment's time had passed
-    await rig.get(playing.url)
+    await asyncio.sleep(0.3)  # the other rungs' playlists are not read more often
     assert (await rig.get(later[3])).body == switched(rig.origin.files, 0, 8)
 
 

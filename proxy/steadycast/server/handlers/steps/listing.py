@@ -105,10 +105,13 @@ class Lister:
             return role.set_key in listed.passed
         if ladder.closed or ladder.title is None or (ladder.findings.trouble and not ladder.findings.tracks):
             return False
-        if not ladder.live or role.kind == Role.LISTED_FILES:
+        if not ladder.live or ladder.ranged:
             return True
         origins = self._upstream.origins
-        return ladder.ranged or bool(self._library.find(ladder, origins.url(origins.numbered(*path[1:])), 0))
+        asked = self._library.find(ladder, origins.url(origins.numbered(path.number, path.rest)), 0)
+        if asked is None or asked.time_s is None or not ladder.findings.tracks:
+            return asked is not None
+        return asked.time_s < min(ends(ladder.findings.media_set))  # every rung has it
 
     async def _refresh(
         self, session: Session, listed: Listed, set_at: int, authority: Authority, hurry: bool
