@@ -23,7 +23,7 @@ from steadycast.testbed.viewer import Viewer
 from tests import needs
 
 AWKWARD = "<img src=x> [bold]é $1"
-LABELS = [f"img-src-x-bold-1-{number}" for number in (1, 2, 3)]
+LABELS = [f"img-src-x-bold-1-{number}" for number in (1, 2, "3-hls")]
 FREE_PORTS = [word for option in ("--listen", "--admin", "--page") for word in (option, "127.0.0.1:0")]
 
 
@@ -96,6 +96,7 @@ async def test_the_page_plays_beside_every_viewer_and_ctrl_c_stops_everything(ho
         # Only one side's viewers reach the proxy, and one of the page's two players.
         status = await (await page.request.get(urls["Status"] + "api/viewers")).json()
         assert sorted(one["label"][:7] for one in status["viewers"]) == ["browser", *["img-src"] * 3]
+        assert {one["mode"] for one in status["viewers"]} == {"steered"}
         assert await page.locator("#guests").is_hidden()
         guest = asyncio.create_task(Viewer(urls["Any player"] + "?viewer=mine").watch(60))
         await page.locator("#guests h3", has_text="mine").wait_for()

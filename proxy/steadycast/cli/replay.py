@@ -145,10 +145,14 @@ def command(
 ) -> None:
     """Replay bandwidth traces, and compare the proxy with client-side algorithms."""
     from steadycast.cli import replaying
+    from steadycast.cli.libraries import require
     from steadycast.errors import SteadycastError
     from steadycast.replay import Scenario
     from steadycast.testbed.network import Conditions
 
+    require("scipy", "replay")
+    if html:
+        require("matplotlib", "--html")
     if not live and (player, shaper, admin, at_once) != ("builtin", "user", None, None):
         raise SteadycastError("--player, --shaper, --admin and --at-once need --live")
     conditions = Conditions(congestion=congestion, loss=loss, bulk=bulk, queue_s=queue, one_prefix=one_prefix)

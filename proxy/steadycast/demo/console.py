@@ -13,7 +13,7 @@ from steadycast.demo.seats import compare
 from steadycast.demo.show import Addresses, Show, open_show
 from steadycast.demo.summary import summary, verdict
 from steadycast.demo.titles import Title, make_titles
-from steadycast.testbed.packaging import MPD_NAME
+from steadycast.testbed.packaging import MPD_NAME, PLAYLIST_NAME
 from steadycast.testbed.scripts import player_script
 from steadycast.testbed.site import LOOPBACK, ListenError
 
@@ -93,6 +93,7 @@ def _announce(titles: Sequence[Title], addresses: Addresses) -> None:
     lines = [("Watch", addresses.page.url + "/")]
     for title in titles:
         lines.append(("Any player", f"{stream}/{title.slug}/{MPD_NAME}"))
+        lines.append(("  as HLS", f"{stream}/{title.slug}/{PLAYLIST_NAME}"))
         if isinstance(title.footage, Path):
             lines.append(("  with sound", f"{stream}/{title.folder.name}/{MPD_NAME}"))
     lines += [("Status", addresses.admin.url + "/"), ("Metrics", addresses.admin.url + "/metrics")]

@@ -18,11 +18,12 @@ from steadycast.quality.curves.table import TableCurves
 from steadycast.testbed.link import Rate, user_space_link
 from steadycast.testbed.looping import Programme
 from steadycast.testbed.origin import serve_app, serve_origin
-from steadycast.testbed.packaging import MPD_NAME
+from steadycast.testbed.packaging import MPD_NAME, PLAYLIST_NAME
 from steadycast.testbed.proxy_process import run_proxy
 
 _SHARE_BPS = 450_000  # the link's mean for each viewer: between the middle rungs, so choices matter
 _RTT_S = 0.04
+_HLS_EVERY = 3  # of each three built-in viewers, the last plays HLS
 _ARRIVAL_GAP_S = 0.5
 _DIP_EVERY_S, _DIP_S, _DIP_DEPTH = 75, 12, 0.45
 
@@ -110,9 +111,10 @@ def _seats(programmes: Mapping[str, Programme], viewers: int, front: Address) ->
     for at in range(viewers):
         slug = slugs[at % len(slugs)]
         label = f"{slug}-{at // len(slugs) + 1}" if viewers > len(slugs) else slug
-        seats.append(
-            Seat(label, programmes[slug], f"{front.url}/{slug}/{MPD_NAME}?viewer={label}", _SHARE_BPS)
-        )
+        name = MPD_NAME
+        if (at + 1) % _HLS_EVERY == 0:
+            label, name = f"{label}-hls", PLAYLIST_NAME
+        seats.append(Seat(label, programmes[slug], f"{front.url}/{slug}/{name}?viewer={label}", _SHARE_BPS))
     return seats
 
 

@@ -29,7 +29,8 @@ RECIPE = Recipe(
         Encoding(416, 234, 280_000),
         Encoding(512, 288, 520_000),
         Encoding(640, 360, 1_000_000),
-    )
+    ),
+    hls=True,
 )
 _SCORED_FRAMES = 2
 _BUILT_IN = {"dusk": scenery.SIMPLE, "fjord": scenery.CHANGING, "snowfall": scenery.COMPLEX}

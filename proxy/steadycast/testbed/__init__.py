@@ -1,7 +1,7 @@
 """Everything around the proxy, for the demo, live replay, tests and benchmarks.
 
     scenery, packaging   make a title: draw or read footage, encode a ladder, write an MPD
-    origin, looping      serve titles, as they are or repeated to any length
+    origin, looping      serve titles, as they are or repeated to any length, with an MPD and `playlists`
     proxy_process        run `steadycast serve` as a subprocess
     link, kernel_link    the bottleneck between viewers and a server: in user space, or by `tc tbf`
     packet_path          or a whole `network`, packet by packet, with delay and loss inside TCP

@@ -1,6 +1,7 @@
 """Repeats a short title into a programme of any length, whose files the origin makes on request."""
 
 import re
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +11,8 @@ from mpegdash.parser import MPEGDASHParser
 
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.table import Ladder, Row, Table, dump_table, table_name
-from steadycast.testbed.packaging import MPD_NAME
+from steadycast.testbed import playlists
+from steadycast.testbed.packaging import MPD_NAME, PLAYLIST_NAME
 from steadycast.testbed.viewing import Download, Playback
 
 _TIMESCALE = 90_000
@@ -34,8 +36,8 @@ class Reel(Protocol):
 class Programme:
     """`count` segments of a reel, from segment `first` round and round. Representation ids are rungs.
 
-    `ladder` has the sizes and qualities of the segments to use. Without `publish_table` the origin keeps
-    them to itself, and the proxy has to measure.
+    An MPD and HLS playlists list the same segments. `ladder` has the sizes and qualities of those to use.
+    Without `publish_table` the origin keeps them to itself, and the proxy has to measure.
     """
 
     def __init__(
@@ -61,6 +63,12 @@ class Programme:
             return self._mpd
         if name == table_name(MPD_NAME) and self._publish_table:
             return self._table
+        if name == PLAYLIST_NAME:
+            return playlists.multivariant(self.ladder.rungs)
+        if name == table_name(PLAYLIST_NAME) and self._publish_table:
+            return self._playlist_table
+        if name in (media := [playlists.media_name(rung) for rung in rungs]):
+            return playlists.media(media.index(name), self.ladder.duration_s)
         if (init := re.fullmatch(r"init-(\d{1,4})\.mp4", name)) and int(init[1]) in rungs:
             return self._reel.init(int(init[1]))
         if found := _MEDIA.fullmatch(name):
@@ -72,6 +80,15 @@ class Programme:
     @cached_property
     def _table(self) -> bytes:
         return dump_table(Table((self.ladder,)))
+
+    @cached_property
+    def _playlist_table(self) -> bytes:
+        """In HLS, a rung goes by its playlist's name."""
+        rows = tuple(
+            replace(row, rung=replace(row.rung, id=playlists.media_name(at)))
+            for at, row in enumerate(self.ladder.rows)
+        )
+        return dump_table(Table((replace(self.ladder, rows=rows),)))
 
     @cached_property
     def _mpd(self) -> bytes:
@@ -140,7 +157,8 @@ def received(playback: Playback) -> list[Received]:
         assert found, "the URL of a programme's segment"
         segment = int(found[2]) - 1
         if segment not in latest or download.media_start_s >= download.position_s:
-            latest[segment] = Received(segment, int(download.representation or found[1]), download)
+            rung = (download.representation or found[1]).removeprefix("media_").removesuffix(".m3u8")
+            latest[segment] = Received(segment, int(rung), download)
     return sorted(latest.values(), key=lambda one: one.segment)
 
 

@@ -17,6 +17,7 @@ from steadycast.quality.measure.ffmpeg import Ffmpeg, find_ffmpeg
 from steadycast.testbed.scenery import Scenery, draw
 
 MPD_NAME = "manifest.mpd"
+PLAYLIST_NAME = "master.m3u8"
 _BEST_CRF = 14  # past what an eye can tell, so nearly every segment meets its rung's cap
 
 
@@ -41,6 +42,7 @@ class Recipe:
     fps: int = 24
     addressing: Literal["number", "time"] = "number"
     audio: bool = False  # a tone under scenery; a file's own sound, if it has any
+    hls: bool = False  # also `master.m3u8` and `media_<id>.m3u8`, for the same segments
 
 
 # Neighbours differ in size, profile and B-frames, which makes every switch a hard one.
@@ -106,7 +108,9 @@ def package(
             complaints.seek(0)
             raise SteadycastError(f"{name}: ffmpeg could not encode it: {_last_line(complaints.read())}")
     for early in folder.glob("seg-*--*.m4s"):  # ffmpeg names AAC's first segment by a time its MPD calls 0
-        early.replace(folder / re.sub(r"--\d+", "-0", early.name))
+        renamed = early.replace(folder / re.sub(r"--\d+", "-0", early.name))
+        for playlist in folder.glob("media_*.m3u8"):
+            playlist.write_text(playlist.read_text().replace(early.name, renamed.name))
     progress(1.0)
     return folder / MPD_NAME
 
@@ -167,6 +171,7 @@ def _muxing(recipe: Recipe, sound: str | None) -> list[str]:
         "map_metadata": -1,
         "f": "dash",
         "seg_duration": recipe.segment_s,
+        "hls_playlist": int(recipe.hls),
         "use_template": 1,
         "use_timeline": int(by_time),
         "init_seg_name": "init-$RepresentationID$.mp4",

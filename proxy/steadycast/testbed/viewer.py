@@ -16,9 +16,9 @@ import http_sf
 from yarl import URL
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import Representation
+from steadycast.testbed.ladders import Rungs
 from steadycast.testbed.site import LOOPBACK, Site
 from steadycast.testbed.viewing import Download, Playback, Stall
 
@@ -54,7 +54,8 @@ def _recent_bps(playback: Playback) -> float:
 class Viewer:
     """It plays from the first segment's arrival, and asks for the next whenever that would fit `buffer_s`.
 
-    It plays the first video adaptation set of a static MPD. With `cmcd` None, it reports if the MPD asks.
+    It plays the first video set of a static MPD or an HLS title on demand. With `cmcd` None, it reports if
+    an MPD asks.
     """
 
     def __init__(
@@ -123,16 +124,18 @@ class Viewer:
         return time.monotonic() - self._zero if self._stopped_s is None else self._stopped_s
 
     async def _play(self, session: aiohttp.ClientSession) -> None:
-        ladder = await self._ladder(session)
-        bitrates_bps = [one.bandwidth_bps for one in ladder]
-        assert ladder[0].segments and ladder[0].segments.count is not None
-        timeline = ladder[0].segments.timeline
-        for segment in range(ladder[0].segments.count):
-            duration_s = timeline.duration_s(segment)
+        rungs = await self._rungs(session)
+        first = self._algorithm.choose(0, rungs.bitrates_bps, self.playback())
+        segments = (await rungs.open(first)).segments
+        assert segments and segments.count is not None
+        for segment in range(segments.count):
+            duration_s = segments.timeline.duration_s(segment)
             await asyncio.sleep(self.playback().buffer_s - max(self._capacity_s - duration_s, 0))
-            rung: int | None = self._algorithm.choose(segment, bitrates_bps, self.playback())
+            rung: int | None = (
+                self._algorithm.choose(segment, rungs.bitrates_bps, self.playback()) if segment else first
+            )
             while rung is not None:
-                rung = await self._download(session, ladder[rung], segment, duration_s)
+                rung = await self._download(session, await rungs.open(rung), segment, duration_s)
         self._has_all = True
         while not (playback := self.playback()).ended:
             await asyncio.sleep(playback.buffer_s)
@@ -163,15 +166,15 @@ class Viewer:
         self._arrived(locator.url, response, len(body), requested_s, duration_s)
         return None
 
-    async def _ladder(self, session: aiohttp.ClientSession) -> tuple[Representation, ...]:
-        response, body = await self._fetch(session, Locator(self._url), {})
+    async def _rungs(self, session: aiohttp.ClientSession) -> Rungs:
+        async def fetch(url: str) -> tuple[bytes, str]:
+            response, body = await self._fetch(session, Locator(url), {})
+            return body, str(response.url)
+
+        body, url = await fetch(self._url)
         if self._cmcd is None:
             self._cmcd = b"ClientDataReporting" in body
-        sets = parse_mpd(body, str(response.url)).sets
-        ladder = next((one.representations for one in sets if one.kind == "video"), ())
-        if not ladder or not ladder[0].segments or ladder[0].segments.count is None:
-            raise SteadycastError(f"{self._url}: the built-in viewer needs a static MPD with video segments")
-        return ladder
+        return Rungs(body, url, fetch)
 
     def _arrived(
         self, url: str, response: aiohttp.ClientResponse, size: int, requested_s: float, duration_s: float
