@@ -42,6 +42,8 @@ spec:
             - {name: STEADYCAST_PUBLIC_URL, value: "http://$(POD).$(DOMAIN)"}
             - {name: STEADYCAST_FALLBACK_URL, value: "http://$(DOMAIN)"}
             - {name: STEADYCAST_GROUPS_BY, value: "$(GROUPS_BY)"}
+            # As many as the cores that are requested below. "auto" would count the node's.
+            - {name: STEADYCAST_WORKERS, value: "1"}
             - name: STEADYCAST_ADMIN_TOKEN
               valueFrom:
                 secretKeyRef: {name: admin, key: token, optional: true}

@@ -189,7 +189,7 @@ def test_the_pods_memory_limit_is_above_what_its_settings_allow():
     ffmpeg_mb = (
         math.ceil(settings.measure.cpu_cores) * settings.measure.memory_mb * 1.024
     )  # ulimit counts KiB
-    assert limit_mb >= ffmpeg_mb + settings.cache.size_mb + WORKER_MB
+    assert limit_mb >= ffmpeg_mb + settings.cache.size_mb + (settings.workers + 1) * WORKER_MB
 
 
 def test_the_down_alert_knows_the_pods_by_their_label():

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import re
 from dataclasses import dataclass
-from urllib.parse import quote_plus
+from urllib.parse import quote_plus, urljoin
 
 import aiohttp
 import pytest
@@ -126,6 +126,22 @@ async def test_a_group_stays_on_one_instance_and_moves_as_one(groups_by):
         now = {group: (await fleet.join(*arrivals[0]))[0] for group, arrivals in viewers.items()}
         assert await fleet.homes() == {group: {owner} for group, owner in now.items()}
         assert [group for group in owners if now[group] != owners[group]] == moved
+
+
+async def test_an_hls_viewer_is_sent_to_the_instance_of_its_groups_dash_viewers():
+    async with fleet_of_three("url") as fleet:
+        owners = {}
+        for group in map(str, range(8)):
+            owners[group], _ = await fleet.join(f"group={group}")
+            playlist = (await fleet.get(f"{fleet.url}/show/master.m3u8?group={group}")).decode()
+            variants = [line for line in playlist.split() if not line.startswith("#")]
+            assert {url.partition("/_steadycast")[0] for url in variants} == {owners[group]}
+            # As if the instance had no public_url, and everything came through the balancer.
+            balanced = variants[-1].replace(owners[group], fleet.url)
+            segment = re.search(r"^[^#]\S+", (await fleet.get(balanced)).decode(), re.MULTILINE)[0]
+            await fleet.get(urljoin(balanced, segment).replace(owners[group], fleet.url))
+        assert len(set(owners.values())) > 1
+        assert await fleet.homes() == {group: {owner} for group, owner in owners.items()}
 
 
 @pytest.mark.parametrize(("host", "node"), [("127.0.0.1", "127.0.0.1"), ("[::1]", '"[::1]"')])
