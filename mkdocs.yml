@@ -43,6 +43,7 @@ nav:
       - how-to/monitor.md
       - how-to/low-rung.md
       - how-to/profile.md
+      - how-to/warm.md
       - how-to/compare.md
       - how-to/replay.md
       - how-to/live-replay.md

@@ -10,7 +10,7 @@ import typer
 from steadycast import __version__
 from steadycast.errors import SteadycastError
 
-COMMANDS = ("serve", "demo", "replay", "trace", "profile", "inspect")
+COMMANDS = ("serve", "demo", "replay", "trace", "profile", "warm", "inspect")
 
 
 def _print_version(wanted: bool) -> None:

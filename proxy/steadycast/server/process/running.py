@@ -18,6 +18,7 @@ from steadycast.server.process.certificates import server_context
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.admin import make_admin_app
 from steadycast.server.telemetry.admin.overview import OwnOverview
+from steadycast.server.telemetry.admin.warm_api import add_warming
 from steadycast.server.telemetry.metrics import Metrics
 from steadycast.server.telemetry.tally import Reloads
 from steadycast.server.viewers.seating import Seating
@@ -74,6 +75,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         with binding("listen", settings.listen) as (host, port):
             listen = Address(host, server.acceptor.listen(host, port))
         app = make_admin_app(OwnOverview(server.proxy, server.metrics))
+        add_warming(app, server.proxy)
         async with admin_port(app, settings.admin) as admin:
             try:
                 yield Running(**vars(server), listen=listen, admin=admin)

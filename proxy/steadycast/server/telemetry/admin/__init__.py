@@ -1,4 +1,4 @@
-"""The admin port: /healthz, /metrics, the status page, and the JSON behind it. All of it only reads.
+"""The admin port: /healthz, /metrics, the status page, and the JSON behind it. Only `warm_api` writes.
 
 May import `telemetry.metrics`, `app`, and all below it.
 """
