@@ -2,9 +2,10 @@
 
     python -m benchmarks.quality_knowledge [RUNS]
 
-Target: at the default budget, `measured` keeps at least 80% of the QoE that `exact` gains over `prior`. It is
-the standard scenario of `benchmarks.headline`, on its held-out traces and titles. It needs
-the public data, and about twenty minutes of CPU time.
+Targets: of the QoE that `exact` gains over `prior`, `measured` keeps at least 60% with one core, 75% with two
+and 85% with four. `indexed` is encrypted video whose sizes are all known. It is the standard scenario of
+`benchmarks.headline`, on its held-out traces and titles. It needs the public data, and about a minute of CPU
+time for each of RUNS.
 """
 
 import sys
@@ -17,14 +18,15 @@ from tests.needs import DATA
 
 LINKS = ("cell", "shared", "separate")
 RUNS = int(sys.argv[1]) if sys.argv[1:] else 25  # for each link and each of the four sets of traces
-LEAST_SHARE = 0.8
-DEFAULT = "`measured`, default budget"
+LEAST_SHARES = {"`measured`, 4 cores": 0.85, "`measured`, 2 cores": 0.75, "`measured`, 1 core": 0.6}
 CASES = {
     "`prior`": {"knowledge": "prior"},
     "`exact`": {"knowledge": "exact"},
-    DEFAULT: {"knowledge": "measured"},
-    "`measured`, 2 cores": {"knowledge": "measured", "measure": MeasureSettings(cpu_cores=2)},
-    "`measured`, 1 core": {"knowledge": "measured", "measure": MeasureSettings(cpu_cores=1)},
+    **{
+        name: {"knowledge": "measured", "measure": MeasureSettings(cpu_cores=cores)}
+        for name, cores in zip(LEAST_SHARES, (4, 2, 1), strict=True)
+    },
+    "`indexed`": {"knowledge": "indexed"},
 }
 
 
@@ -54,13 +56,15 @@ def main():
     for name, options in CASES.items():
         results[name] = scores = qoe(options)
         kept = ""
-        if options["knowledge"] == "measured":
+        if options["knowledge"] not in ("prior", "exact"):
             shares[name], low, high = share_kept(scores, results["`prior`"], results["`exact`"])
             kept = f"{shares[name]:.1%} ({low:.0%} to {high:.0%})"
         row(name, *(f"{value:.1f}" for value in (*scores.mean(axis=1), scores.mean())), kept)
-    met = shares[DEFAULT] >= LEAST_SHARE
-    print(f"\nTarget (at least {LEAST_SHARE:.0%} at the default budget): {'met' if met else 'MISSED'}")
-    return 0 if met else 1
+    missed = [
+        f"{name} (at least {least:.0%})" for name, least in LEAST_SHARES.items() if shares[name] < least
+    ]
+    print(f"\nMISSED: {'; '.join(missed)}" if missed else "\nThe targets are met")
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -40,9 +41,19 @@ def test_measured_starts_cold_and_ends_between_the_prior_and_the_truth():
     assert watch("measured")[1] == measured
 
 
+def test_an_index_tells_the_sizes_before_a_segment_is_served():
+    segments = [
+        replace(one, size_bytes=tuple(size * (1 + at % 2) for size in SIZES))
+        for at, one in enumerate(title(0))
+    ]
+    view = SimulatedCatalog("indexed").view(RUNGS, segments)
+    assert view.curve(1).size_bytes == segments[1].size_bytes
+    assert view.curve(1).quality[1] < view.curve(2).quality[1] - 5
+
+
 def test_a_small_budget_is_kept_and_leaves_segments_to_the_model():
-    catalog, _, sources = watch("measured", cpu_cores=0.2)
-    assert catalog.cpu_s == pytest.approx(0.2 * 200, rel=0.15)
+    catalog, _, sources = watch("measured", cpu_cores=0.1)
+    assert catalog.cpu_s == pytest.approx(0.1 * 200, rel=0.15)
     assert sources.count(Source.MODEL) > len(sources) / 3
 
 

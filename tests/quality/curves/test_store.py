@@ -20,8 +20,8 @@ from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.store import Store
 store = Store(Path(sys.argv[1]), 1e8)
-media = SimpleNamespace(files=sys.argv[2], key="k", rungs=(Rung("a", 1e5),), segment_count=None, duration_s=lambda segment: 2.0)
-media.media_url = "http://origin.invalid/$Number$.m4s"
+media = SimpleNamespace(key="k", rungs=(Rung("a", 1e5),), segment_count=None, duration_s=lambda segment: 2.0)
+media.files = media.media_url = "http://origin.invalid/$Number$.m4s"
 for segment in range(int(sys.argv[2]), 200_000, 2):
     store.save(media, segment, Observation(Effort.SAMPLE, (segment + 1,), (50,)))
     print(segment, flush=True)

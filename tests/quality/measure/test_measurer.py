@@ -1,3 +1,4 @@
+import asyncio
 import subprocess
 from collections import Counter
 from dataclasses import replace
@@ -13,7 +14,7 @@ from steadycast.quality.measure.calibration import against_source
 from steadycast.quality.measure.confinement import Cause, MeasureError, Runner
 from steadycast.quality.measure.measurer import Measurer
 from steadycast.quality.measure.sampling import choose_frames
-from steadycast.quality.measure.thinning import thin
+from steadycast.quality.measure.thinning import listed_picture, thin
 from steadycast.quality.measure.vmaf import Clip, read_picture, score_every_frame
 from tests import needs
 from tests.quality.ladders import REAL_RUNGS, ffmpeg, real_segment, real_title, true_quality
@@ -86,6 +87,23 @@ def test_a_sample_scores_its_frames_just_as_scoring_every_frame_does(tmp_path, n
     (sampled,) = Measurer(ffmpeg()).raw_scores(REAL_RUNGS[:2], [low, top], Effort.SAMPLE, seed=3)
     assert sampled == pytest.approx(np.mean([every[frame] for frame in frames]), abs=1e-3)
     assert (len(thin(*low, frames, Fraction(24))) < len(low[1])) == name.endswith(".mp4")
+
+
+def test_a_glance_at_a_large_picture_is_scored_at_half_size_and_put_on_the_same_scale(monkeypatch):
+    def glance():
+        return Measurer(ffmpeg()).raw_scores(REAL_RUNGS, list(fetched(1).values()), Effort.GLANCE, 0)
+
+    whole = glance()
+    monkeypatch.setattr("steadycast.quality.measure.sampling._LEAST_HALVED_PICTURE", 320 * 180)
+    halved = glance()
+    monkeypatch.setattr("steadycast.quality.measure.measurer.vmaf_from_half_size", float)
+    assert 0 < np.abs(np.subtract(halved, whole)).sum() < np.abs(np.subtract(glance(), whole)).sum()
+
+
+def test_the_boxes_of_a_segment_say_what_ffmpeg_finds_in_it():
+    segment = real_segment(2, 1)
+    found = asyncio.run(Measurer(ffmpeg()).picture(segment))
+    assert replace(listed_picture(*segment), start_s=found.start_s) == found
 
 
 def test_without_libvmaf_ssim_still_ranks_rungs_and_segments():

@@ -35,6 +35,8 @@ from steadycast.quality.measure.confinement import Cause, Limits, MeasureError
 from steadycast.quality.measure.ffmpeg import NoFfmpegError, find_ffmpeg
 from steadycast.quality.measure.measurer import Measurer
 
+__all__ = ["Catalog", "CatalogStats"]
+
 _log = logging.getLogger(__name__)
 
 _BREATH_S = 0.003  # between steps of work on the event loop, each well under a millisecond

@@ -10,8 +10,9 @@ Make one `SimulatedCatalog` for a run, and one view for each viewer::
     known.served(now_s, segment, decision.rung)  # when the segment is sent
 
 `prior` is the proxy with measuring off, which still learns the sizes of the segments that it serves.
+`indexed` is the same, with every size known in advance, as from a `sidx`: the best that encrypted video gets.
 `measured` starts cold and runs the proxy's own scheduler, budget and model. Only ffmpeg and the origin are
-replaced, by the costs and errors below, which `python -m benchmarks.quality_accuracy` measures.
+replaced, by the costs and errors below, which `python -m benchmarks.quality_glances` measures.
 """
 
 import heapq
@@ -28,9 +29,9 @@ from steadycast.quality.curves.curve import Curve, Curves, Rung
 from steadycast.quality.curves.knowledge import TitleCurves
 from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.prior import pixels
-from steadycast.quality.measure.sampling import choose_frames
+from steadycast.quality.measure.sampling import at_half_size, choose_frames
 
-Knowledge = Literal["prior", "measured", "exact"]
+Knowledge = Literal["prior", "indexed", "measured", "exact"]
 
 _FRAME_RATE = 30  # tables do not state one, and this is that of the public tables
 _ORIGIN_BPS = 1e9
@@ -38,15 +39,23 @@ _ORIGIN_RTT_S = 0.01
 
 # CPU seconds on one virtual core of a busy AMD EPYC.
 _START_S = 0.32
+_HASTY_START_S = 0.06  # a glance or a probe has one process, which does not probe its inputs
 _DECODE_S_PER_PIXEL = 1.5e-9
 _DECODE_S_PER_BYTE = 1e-7
 _SCORE_S_PER_PIXEL = 4.5e-8
+_HALF_SIZE_COST = 0.55  # more than a quarter, since frames have to be scaled down
 
-# Standard deviations in VMAF, rounded up for footage with more cuts than the benchmark's.
+# Standard deviations in VMAF, over the benchmark's own clips and four of other footage.
 # All rungs are scored on the same frames, so most of their error is shared.
-SAMPLING_ERROR = {Effort.GLANCE: 3.5, Effort.PROBE: 2.4, Effort.SAMPLE: 1.6}
+SAMPLING_ERROR = {Effort.GLANCE: 5.5, Effort.PROBE: 3.5, Effort.SAMPLE: 1.6}
 _SHARED_VARIANCE = 0.6
+# What half the size hides depends on the footage, so that error is alike all through a title.
+_HALF_SIZE_BIAS = {Effort.GLANCE: 2.5, Effort.PROBE: 2.5, Effort.SAMPLE: 0.0}
 _TOP_BIAS = 3.0  # the estimate of the top rung's own score errs alike all through a title
+
+
+def total_error(effort: Effort) -> float:
+    return math.hypot(SAMPLING_ERROR[effort], _HALF_SIZE_BIAS[effort])
 
 
 def cpu_s(rungs: Sequence[Rung], size_bytes: Sequence[float], frame_count: int, effort: Effort) -> float:
@@ -54,23 +63,29 @@ def cpu_s(rungs: Sequence[Rung], size_bytes: Sequence[float], frame_count: int, 
     picture_pixels = pixels(rungs[-1])
     frames = choose_frames(frame_count, picture_pixels, effort, seed=0)
     decoded = frame_count * (1 - 0.5 / len(frames)) + 2 if frames else frame_count
+    if frames and effort is Effort.GLANCE:
+        decoded = frames[0] + 2
     decode_s = sum(
         _DECODE_S_PER_PIXEL * pixels(rung) * decoded + _DECODE_S_PER_BYTE * size * decoded / frame_count
         for rung, size in zip(rungs, size_bytes, strict=True)
     )
     scored = (len(rungs) - 1) * (len(frames) if frames else frame_count) + 1
-    return _START_S + decode_s + _SCORE_S_PER_PIXEL * picture_pixels * scored
+    scored_pixels = picture_pixels * (_HALF_SIZE_COST if at_half_size(picture_pixels, effort) else 1.0)
+    start_s = _HASTY_START_S if effort < Effort.SAMPLE else _START_S
+    return start_s + decode_s + _SCORE_S_PER_PIXEL * scored_pixels * scored
 
 
 class _Truth:
     """A title as a `Layout` and as `Curves`. It loops, so it begins where its first viewer does."""
 
     version = 0
+    indexed = False
 
     def __init__(
-        self, rungs: tuple[Rung, ...], segments: Sequence[Curve], first: int, top_bias: float
+        self, rungs: tuple[Rung, ...], segments: Sequence[Curve], first: int, draw: random.Random
     ) -> None:
-        self.rungs, self.segments, self.first, self.top_bias = rungs, segments, first, top_bias
+        self.rungs, self.segments, self.first = rungs, segments, first
+        self.top_bias, self.half_size_luck = draw.gauss(0, _TOP_BIAS), draw.gauss(0, 1)
         self.segment_count = len(segments)
 
     def curve(self, segment: int) -> Curve:
@@ -79,8 +94,9 @@ class _Truth:
     def duration_s(self, segment: int) -> float:
         return self.curve(segment).duration_s
 
-    def known_size(self, segment: int, rung: int) -> None:
-        """As under a SegmentTemplate, no size is known in advance."""
+    def known_size(self, segment: int, rung: int) -> int | None:
+        """Unless it is indexed, no size is known in advance, as under a SegmentTemplate."""
+        return round(self.curve(segment).size_bytes[rung]) if self.indexed else None
 
 
 class View:
@@ -128,13 +144,14 @@ class SimulatedCatalog:
     ) -> View:
         """The title, looped for ever or for `count` segments. Views of one `segments` object share it."""
         if id(segments) not in self._titles:
-            truth = _Truth(rungs, segments, first, self._random.gauss(0, _TOP_BIAS))
+            truth = _Truth(rungs, segments, first, self._random)
             self._titles[id(segments)] = truth, self._open(truth)
         return View(*self._titles[id(segments)], first, count)
 
     def _open(self, truth: _Truth) -> Curves:
         if self._knowledge == "exact":
             return truth
+        truth.indexed = self._knowledge == "indexed"
         title = TitleCurves(truth)
         if self._knowledge == "measured" and len(truth.rungs) > 1:
             self._truth_of[title] = truth
@@ -176,7 +193,11 @@ class SimulatedCatalog:
             error = SAMPLING_ERROR[job.effort] * (
                 shared + self._random.gauss(0, math.sqrt(1 - _SHARED_VARIANCE))
             )
-            error += truth.top_bias if rung == job.rungs[-1] else 0.0
+            error += (
+                truth.top_bias
+                if rung == job.rungs[-1]
+                else truth.half_size_luck * _HALF_SIZE_BIAS[job.effort]
+            )
             sizes[rung] = round(curve.size_bytes[rung])
             quality[rung] = min(max(curve.quality[rung] + error, 0.0), 100.0)
         job.title.observe(job.segment, Observation(job.effort, tuple(sizes), tuple(quality)))

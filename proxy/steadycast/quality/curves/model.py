@@ -31,10 +31,10 @@ _OWN_LENGTH = 2.8
 _BITRATE_WEIGHT = 0.15  # distance in ln(bitrate), against the same in ln(pixels)
 _SAME_PICTURE_SHARE = 0.08  # the part of a segment's variance that only rungs of one picture size share
 _NEIGHBOUR_LIKENESS = 0.4
-_NOISE = {Effort.GLANCE: 0.04, Effort.PROBE: 0.025, Effort.SAMPLE: 0.015, Effort.EXACT: 0.002}
-_SLOPE = -0.15  # a larger segment is a harder one, at a constant bitrate and at a constant rate factor alike
+_NOISE = {Effort.GLANCE: 0.06, Effort.PROBE: 0.04, Effort.SAMPLE: 0.015, Effort.EXACT: 0.002}
+_SLOPE = -0.26  # a larger segment is a harder one, at a constant bitrate and at a constant rate factor alike
 _SLOPE_SPREAD = 0.1
-_LARGEST_HINT = 0.7  # past half or twice the usual size, the size says no more
+_LARGEST_HINT = 0.4  # past two thirds or three halves of the usual size, the size says no more
 
 
 class Evidence(NamedTuple):

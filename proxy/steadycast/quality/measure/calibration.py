@@ -23,6 +23,8 @@ class Calibration:
     ssim_power: float = 0.418
     ssim_size_power: float = 0.224
     ssim_pixel_power: float = 0.316
+    # 100 − VMAF at full size, over the same at half size. `benchmarks.quality_glances` checks it.
+    half_size_factor: float = 2.0
 
 
 # The fit covers no worse top rungs. A lower estimate mostly means sharp graphics, which suffer from scaling.
@@ -40,6 +42,11 @@ def vmaf_from_ssim(
     loss = math.exp(c.ssim_log_scale) * max(1 - ssim, 1e-9) ** c.ssim_power
     loss *= max(size_ratio, 1.0) ** c.ssim_size_power * max(pixel_ratio, 1.0) ** c.ssim_pixel_power
     return 100 * math.exp(-loss)
+
+
+def vmaf_from_half_size(vmaf: float) -> float:
+    """Where the line would reach 0, poor rungs still keep their order."""
+    return max(100 - Calibration().half_size_factor * (100 - vmaf), vmaf / 5)
 
 
 def against_source(

@@ -14,11 +14,11 @@ from typing import Self
 from steadycast.quality.curves.curve import Rung
 from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.prior import pixels
-from steadycast.quality.measure.calibration import against_source, vmaf_from_ssim
+from steadycast.quality.measure.calibration import against_source, vmaf_from_half_size, vmaf_from_ssim
 from steadycast.quality.measure.confinement import Cause, Limits, MeasureError, Runner
 from steadycast.quality.measure.ffmpeg import Ffmpeg
-from steadycast.quality.measure.sampling import choose_frames
-from steadycast.quality.measure.thinning import thin
+from steadycast.quality.measure.sampling import at_half_size, choose_frames
+from steadycast.quality.measure.thinning import listed_picture, thin
 from steadycast.quality.measure.vmaf import Clip, Picture, read_picture, score_every_frame, score_frames
 
 Segment = tuple[bytes, bytes]  # the init segment and the media segment
@@ -112,15 +112,20 @@ class Measurer:
         self, segments: Sequence[Segment], source: Clip | None, effort: Effort, seed: int, folder: Path
     ) -> list[list[float]]:
         runner, vmaf = self._runner, self._vmaf
-        picture = read_picture(runner, _write(folder / "whole", *segments[-1]), folder)
+        hasty = effort < Effort.SAMPLE and source is None
+        picture = listed_picture(*segments[-1]) if hasty else None
+        picture = picture or read_picture(runner, _write(folder / "whole", *segments[-1]), folder)
         frames = choose_frames(picture.frame_count, picture.width * picture.height, effort, seed)
+        if halved := vmaf and at_half_size(picture.width * picture.height, effort):
+            picture = replace(picture, width=picture.width // 4 * 2, height=picture.height // 4 * 2)
 
         def clip(at: int, reach: int) -> Clip:
-            init, media = segments[at]
+            init, whole = segments[at]
+            media = whole
             if frames is not None:
                 near = [frame + step for frame in frames for step in range(-reach, reach + 1)]
                 media = thin(init, media, near, picture.frame_rate)
-            return _write(folder / f"rung{at}", init, media)
+            return replace(_write(folder / f"rung{at}", init, media), described=hasty and media is not whole)
 
         clips = [clip(at, 0) for at in range(len(segments) - (source is None))]
         if source is None:
@@ -134,7 +139,7 @@ class Measurer:
                 scores += score_every_frame(runner, some, reference, picture, folder, vmaf=vmaf)
             else:
                 scores += score_frames(runner, some, reference, picture, frames, folder, vmaf=vmaf)
-        return scores
+        return [list(map(vmaf_from_half_size, values)) for values in scores] if halved else scores
 
 
 @contextmanager

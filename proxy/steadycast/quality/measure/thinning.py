@@ -18,12 +18,14 @@ from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.boxes import boxes, make_box, need, unpack
 from steadycast.formats.mp4.fragment import Conversion, convert_fragment
 from steadycast.formats.mp4.track import Track, read_track
+from steadycast.quality.measure.vmaf import MAX_PIXELS, Picture, picture_of
 
 _MOST_SAMPLES = 4000  # bounds the time in Python; a longer segment is decoded as it is
 _MOST_UNITS = 300  # in one sample
 _TIE = 0.01  # of a frame: ffmpeg may round a time that is half-way to either side
 _TRUN_FLAGS = 1 << 24 | 0xF01  # version 1, with a data offset and all four columns
 _BASE_IS_MOOF = 0x20000
+_PICTURE_SIZE_AT = 40  # in the body of an stsd box, for its first entry
 
 
 class _Sample(NamedTuple):
@@ -42,10 +44,26 @@ def thin(init: bytes, media: bytes, frames: Sequence[int], frame_rate: Fraction)
             return media
         samples = _read(media, track)
         wanted = _wanted(samples, sorted(frames), float(frame_rate) / track.timescale)
-        spare = _spare(samples, track)
-        return _write([samples[at] for at in range(max(wanted) + 1) if at in wanted or not spare[at]], track)
+        spare = _spare(samples[: max(wanted) + 1], track)
+        return _write(
+            [samples[at] for at, unneeded in enumerate(spare) if at in wanted or not unneeded], track
+        )
     except (Mp4Error, struct.error):
         return media
+
+
+def listed_picture(init: bytes, media: bytes) -> Picture | None:
+    """What `read_picture` would find, without a process. None unless it is H.264 or HEVC in MP4."""
+    try:
+        track = read_track(init)
+        times = [sample.show_time for sample in _read(media, track)]
+        stsd = need(init, None, b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd")
+        width, height = struct.unpack_from(">HH", init, stsd.body + _PICTURE_SIZE_AT)
+    except (Mp4Error, struct.error):
+        return None
+    if not (track.nal_length_bytes and 0 < width * height <= MAX_PIXELS):
+        return None
+    return picture_of(width, height, times, Fraction(1, track.timescale))
 
 
 def _give_way() -> None:

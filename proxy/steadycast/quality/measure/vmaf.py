@@ -11,7 +11,7 @@ from steadycast.quality.measure.confinement import Cause, MeasureError, Runner
 
 _QUIET = ("-nostdin", "-v", "error", "-xerror", "-y", "-filter_complex_threads", "1")
 _DECODERS = "h264,hevc,vp8,vp9,libvpx,libvpx-vp9,av1,libdav1d,libaom-av1,vvc,mpeg4,aac,ac3,eac3,opus,mp3"
-_MAX_PIXELS = 8192 * 4352
+MAX_PIXELS = 8192 * 4352
 _MAX_FRAME_RATE = 300
 _PADDING_FRAMES = 8  # a rung with a lower frame rate, or an open GOP, ends this many frames early at most
 _SEEK_MARGIN_S = 0.5
@@ -24,12 +24,15 @@ class Clip:
     path: Path
     trusted: bool = False
     start_s: float | None = None  # compare from this time on, rather than from the first frame
+    described: bool = False  # its header says all, so ffmpeg need not decode frames to find out what it is
 
     def arguments(self) -> list[str]:
         arguments = ["-threads", "1", "-protocol_whitelist", "file"]
         if not self.trusted:
             arguments += ["-format_whitelist", "mov,matroska,mpegts", "-codec_whitelist", _DECODERS]
-            arguments += ["-max_pixels", str(_MAX_PIXELS)]
+            arguments += ["-max_pixels", str(MAX_PIXELS)]
+        if self.described:
+            arguments += ["-nofind_stream_info"]
         if self.start_s and self.start_s > _SEEK_MARGIN_S:
             arguments += ["-ss", f"{self.start_s - _SEEK_MARGIN_S:.6f}"]
         return [*arguments, "-i", f"file:{self.path.absolute()}"]
@@ -62,11 +65,15 @@ def read_picture(runner: Runner, clip: Clip, folder: Path) -> Picture:
     times = [int(pts) for pts in re.findall(r"^0, *-?\d+, *(-?\d+),", listing, re.MULTILINE)]
     if not (size and tick and times):
         raise MeasureError(Cause.DECODE, "ffmpeg finds no video frames in it")
-    span_s = (max(times) - min(times)) * Fraction(tick[1])
+    return picture_of(int(size[1]), int(size[2]), times, Fraction(tick[1]))
+
+
+def picture_of(width: int, height: int, times: Sequence[int], tick_s: Fraction) -> Picture:
+    span_s = (max(times) - min(times)) * tick_s
     rate = ((len(times) - 1) / span_s).limit_denominator(1001) if span_s else Fraction(25)
     if not 0 < rate <= _MAX_FRAME_RATE:
         raise MeasureError(Cause.DECODE, f"its frame rate of {float(rate):.0f} a second is not believable")
-    return Picture(int(size[1]), int(size[2]), rate, len(times), float(min(times) * Fraction(tick[1])))
+    return Picture(width, height, rate, len(times), float(min(times) * tick_s))
 
 
 def score_every_frame(
