@@ -6,7 +6,7 @@ PYTEST_ARGS ?=
 # Each prints its own table. They take about seven minutes in all, and need an otherwise idle machine.
 PERFORMANCE := data_path many_viewers soak
 
-.PHONY: demo test test-quick lint docs bench dashboards clean
+.PHONY: demo test test-quick test-newest lint docs bench dashboards clean
 
 demo: $(VENV)/.installed
 	$(BIN)/steadycast demo $(ARGS)
@@ -16,6 +16,11 @@ test: lint
 
 test-quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto -q -m 'not slow' $(PYTEST_ARGS)
+
+# The quick tests on another Python, in an environment of its own.
+NEWEST ?= python3.13
+test-newest:
+	$(MAKE) test-quick PYTHON=$(NEWEST) VENV=$(VENV)/$(notdir $(NEWEST))
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

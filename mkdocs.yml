@@ -52,6 +52,7 @@ nav:
       - reference/settings.md
       - reference/http.md
       - reference/streams.md
+      - reference/hls.md
       - reference/players.md
       - reference/limits.md
       - reference/metrics.md

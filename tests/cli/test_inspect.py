@@ -14,6 +14,7 @@ from steadycast.cli.inspect import command
 from steadycast.errors import SteadycastError
 from steadycast.testbed.origin import serve_origin
 from tests.formats.mpds import TEMPLATE, mpd, period, rung, video
+from tests.players.hls_streams import make_hls
 from tests.players.stage import staged
 from tests.players.streams import make_stream
 from tests.players.studio import studio
@@ -39,7 +40,7 @@ def outcomes(*arguments):
 
 def test_it_names_each_sets_treatment_reason_and_rungs(studio):
     lines = inspect(make_stream(studio, "number").mpd).splitlines()
-    assert lines[:2] == ["period 0, set 0 (video): switch", "  the rungs are clear, aligned and of one codec"]
+    assert lines[:2] == ["period 0, set 0 (video): switch", "  the rungs are aligned and of one codec"]
     assert lines[2].split()[:5] == ["0", "100", "kbit/s", "96x54", "avc1.42c00a"]
     assert lines[6] == "period 0, set 1 (audio): pass"
 
@@ -129,7 +130,7 @@ async def test_a_missing_url_is_named_without_its_secret():
     [
         (None, "no such file"),
         (b"", "is empty"),
-        (b"#EXTM3U\n", "an HLS playlist"),
+        (b"#EXTM3U\n", "lists no variants and no segments"),
         (b"<a>\n<b></a>", "line 2"),
     ],
 )
@@ -171,3 +172,25 @@ async def test_it_names_the_headers_that_stop_caching_and_measuring(tmp_path):
             with pytest.raises(SteadycastError, match="--header") as caught:
                 await asyncio.to_thread(inspect, url, *arguments)
             assert "sesame" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "video"),
+    [
+        ("fmp4-discontinuity", ["switch;cause=aligned"] * 2),
+        ("ts-aes", ["switch;cause=aligned"]),
+        ("ts-aes-renumbered", ["hint;cause=encrypted"]),
+    ],
+)
+def test_a_playlist_gives_the_same_json(studio, name, video):
+    found = sets(make_hls(studio, name) / "master.m3u8")
+    videos = [one for one in found if one["kind"] == "video"]
+    assert [f"{one['treatment']};cause={one['cause']}" for one in videos] == video
+    assert all(one["confirmed"] for one in found)
+    assert [one["id"] for one in videos[0]["representations"]] == [f"{at}.m3u8" for at in range(4)]
+    assert found[0].keys() == sets(make_stream(studio, "number").mpd)[0].keys()
+
+
+def test_a_playlist_without_its_variants_is_judged_alone(studio, tmp_path):
+    (one, _) = sets(shutil.copy(make_hls(studio, "ts") / "master.m3u8", tmp_path))
+    assert (one["treatment"], one["confirmed"]) == ("switch", False)

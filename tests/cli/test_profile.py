@@ -19,6 +19,7 @@ from steadycast.quality.curves.table import read_table, table_path
 from steadycast.replay.title_reader import read_titles
 from steadycast.testbed.origin import serve_origin
 from tests.quality.ladders import ffmpeg, real_media, real_title, script, true_quality
+from tests.server.hls_titles import playlists_for
 
 
 @pytest.fixture
@@ -161,7 +162,7 @@ def test_a_missing_segment_leaves_a_gap_and_a_last_one_that_never_existed_is_lef
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('type="static"', 'type="dynamic"', "the MPD is live"),
+        ('type="static"', 'type="dynamic"', "it is live"),
         ("<Representation", '<ContentProtection schemeIdUri="x"/><Representation', "it is encrypted"),
         ("video", "audio", "no video adaptation set"),
         ("<MPD", "<", "manifest.mpd: "),
@@ -195,3 +196,13 @@ def test_bad_options_are_refused_before_any_work(profile, mpd, tmp_path):
     ]:
         assert cause in profile(*arguments, status=2)[1]
     assert not table_path(mpd).exists()
+
+
+def test_a_playlist_of_the_same_files_gives_the_same_csv(profile, mpd):
+    for name, data in playlists_for(mpd.read_text()).items():
+        (mpd.parent / name).write_bytes(data)
+    by_playlist = rows(profile(mpd.with_name("master.m3u8"), "--csv")[0])
+    assert {(name.removesuffix(".m3u8"), at): row for (name, at), row in by_playlist.items()} == rows(
+        profile(mpd, "--csv")[0]
+    )
+    assert read_table(mpd.with_name("master.m3u8.quality.json")).ladders

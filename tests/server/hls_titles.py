@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urljoin
 
+from steadycast.formats.dash.mpd import parse_mpd
 from tests.formats.hls.playlists import text, variant
 from tests.formats.ts.muxing import segment
 from tests.server.rig import SEGMENTS
@@ -26,6 +27,25 @@ def media(rung, numbers=range(1, SEGMENTS + 1), head=(), tail=("#EXT-X-ENDLIST",
 def publish(origin, playlist=media, top=None):
     origin.files["master.m3u8"] = (top or master()).encode()
     origin.files |= {f"{rung}.m3u8": playlist(rung).encode() for rung in RUNGS}
+
+
+def playlists_for(mpd):
+    """By name, the playlists of an on-demand MPD's own files, with peak rates as packagers state them."""
+    rungs = next(
+        one for one in parse_mpd(mpd.encode(), "http://origin/").sets if one.kind == "video"
+    ).representations
+    files = {
+        "master.m3u8": text(
+            *(variant(f"{one.id}.m3u8", 2 * one.bandwidth_bps, one.height, one.codecs) for one in rungs)
+        )
+    }
+    for one in rungs:
+        listed = (
+            f"#EXTINF:{one.segments.timeline.duration_s(at)},\n{one.segments.locator(at).url}"
+            for at in range(one.segments.count)
+        )
+        files[f"{one.id}.m3u8"] = text(f'#EXT-X-MAP:URI="{one.init.url}"', *listed, "#EXT-X-ENDLIST")
+    return {name: playlist.replace("http://origin/", "").encode() for name, playlist in files.items()}
 
 
 def transport(rung, number, **how):

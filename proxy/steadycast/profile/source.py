@@ -122,7 +122,7 @@ async def open_presentation(
         manifest = await with_playlists(manifest, lambda at: fetcher.read(at, MAX_MANIFEST_BYTES), videos)
         if manifest.live:
             raise SteadycastError(
-                f"{without_query(location)}: the manifest is live, and a table is for a fixed list of segments. "
+                f"{without_query(location)}: it is live, and a table is for a fixed list of segments. "
                 "`steadycast serve` measures live video as it plays"
             )
         skipped: list[str] = []

@@ -9,7 +9,6 @@ from steadycast.formats.ts.stream import read_stream
 from steadycast.testbed.hls_packaging import encrypt
 from tests.formats.hls.playlists import text
 from tests.server.hls_titles import (
-    RUNGS,
     master,
     media,
     publish,
@@ -265,11 +264,3 @@ async def test_apples_players_are_hinted(rig):
     playing = await tune_in(rig, headers=apple)
     assert (playing.bandwidths, "avc3" in playing.top.text) == (TRUE, False)
     assert "CMSD-Dynamic" in (await rig.get(playing.segments[0], apple)).headers
-
-
-async def test_one_title_under_both_manifests_has_the_same_files(rig):
-    publish(rig.origin)
-    await tune_in(rig)
-    await rig.join()
-    ours, theirs = rig.proxy.library.titles.values()
-    assert ours.files == theirs.files and len(ours.rungs) == len(RUNGS)

@@ -10,6 +10,7 @@ from aiohttp import web
 
 from steadycast.quality.curves.curve import Source
 from tests.quality.ladders import REAL_SEGMENTS, ffmpeg, real_title
+from tests.server.hls_titles import playlists_for
 from tests.server.rig import origin_server, rigged, until
 
 TOKEN = "a long secret"
@@ -106,3 +107,15 @@ async def test_other_hosts_web_pages_and_bad_bodies_are_refused():
             async with rig.client.post(f"http://{rig.server.admin}/api/warm", **arguments) as response:
                 assert response.status == status and (await response.json())["error"]
         assert not other.requests and not rig.origin.requests
+
+
+async def test_a_title_under_a_playlist_and_an_mpd_is_measured_once(tmp_path):
+    async with with_real_title(tmp_path) as rig:
+        rig.origin.files |= playlists_for(rig.origin.files["manifest.mpd"].decode())
+        assert [(await warmed(rig, name))["state"] for name in ("/master.m3u8", "/manifest.mpd")] == [
+            "done"
+        ] * 2
+        measured = [
+            one.curves.segments_by_source()[Source.MEASURED] for one in rig.proxy.library.titles.values()
+        ]
+        assert (measured, rig.proxy.catalog.stats.segments_measured) == ([REAL_SEGMENTS] * 2, REAL_SEGMENTS)

@@ -7,6 +7,7 @@ from steadycast.formats.hls.multivariant import Multivariant, is_multivariant, r
 from steadycast.formats.hls.playlist_text import looks_like_playlist
 from steadycast.formats.hls.stretches import join_playlists
 from steadycast.formats.hls.variant_offers import rewrite_multivariant
+from steadycast.formats.limits import ManifestError
 from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable, Representation
 from steadycast.formats.showing import Layout, SteeredSet
@@ -25,9 +26,11 @@ class HlsFormat:
         if is_multivariant(data):
             return read_multivariant(data, url)
         playlist, plain = read_media(data, url), without_query(url)
+        if not playlist.stretches:
+            raise ManifestError("the playlist lists no variants and no segments")
         rung = Representation(0, plain.rpartition("/")[2], 0, 0, 0, "", "", url)
         one, live = MediaSet(0, 0, "0", "0", "video", (rung,)), not playlist.ended
-        sets = join_playlists(one, [playlist], live) if playlist.stretches else [one]
+        sets = join_playlists(one, [playlist], live)
         return Manifest(plain, live, playlist.target_s if live else 0.0, tuple(sets))
 
     def rewrite(

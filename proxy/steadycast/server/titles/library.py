@@ -57,7 +57,7 @@ class Library:
         self.limits = limits
         self._upstream = upstream
         self._catalog = catalog
-        self._tally = tally
+        self.tally = tally
         self._opening: dict[Hashable, asyncio.Task[Title]] = {}
         self._probes = asyncio.Semaphore(_PROBES_AT_ONCE)
         self.watched: set[str] = set()  # names of the ladders' titles, opened or not
@@ -142,7 +142,7 @@ class Library:
         title.not_cached_for = authority.not_cached_for(one, title.public) or title.renewals
         title.not_measured_for = stopped_by if title.private else ()
         if new_viewer:
-            self._tally.credentials_stop("measuring", title.not_measured_for)
+            self.tally.credentials_stop("measuring", title.not_measured_for)
 
     def _identity(self, document: Document, entry: Entry) -> str:
         plain, manifest = self._upstream.signatures.identity, document.manifest
@@ -160,7 +160,7 @@ class Library:
             url = self._upstream.signatures.identity(manifest.url)
             if not self._has_room(name := title_name(url, one), now_s):
                 message = f"{url} plays unsteered: {self.limits.titles} titles are open (limits.titles)"
-                self._tally.fallback("title_limit", message)
+                self.tally.fallback("title_limit", message)
                 return None
             self.watched.add(name)
             ladder = self.ladders[entry.key] = Ladder(
@@ -200,7 +200,7 @@ class Library:
                 findings = await self._findings(ladder, read)
                 await authority.check_public(access)
                 if findings.trouble:
-                    self._tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
+                    self.tally.fallback("probe_failed", f"{ladder.mpd_url}: {findings.trouble}")
                     if ladder.findings.tracks and not ladder.outdated:  # viewers are playing by those
                         return
                 if findings.verdict.treatment is not Treatment.PASS:
@@ -212,7 +212,7 @@ class Library:
                     findings = replace(findings, media_set=ladder.declared)
                 ladder.settle(findings)
         except Exception as error:
-            self._tally.fallback("internal_error", f"{ladder.mpd_url} could not be prepared", error)
+            self.tally.fallback("internal_error", f"{ladder.mpd_url} could not be prepared", error)
         finally:
             ladder.probed_s, ladder.probing = time.monotonic(), None
             ladder.outdated = ladder.sources is not sources  # it changed again meanwhile
@@ -250,7 +250,7 @@ class Library:
                     table = await self._upstream.read(Locator(table_url(url)), access.asker, MAX_TABLE_BYTES)
             except (OriginError, TimeoutError) as error:
                 why = str(error) or "the origin was too slow"
-                self._tally.say(logging.DEBUG, f"{title.key} has no quality table beside it: {why}")
+                self.tally.say(logging.DEBUG, f"{title.key} has no quality table beside it: {why}")
             title.curves = await self._catalog.open(title, table)
             self.titles[key] = title
             return title

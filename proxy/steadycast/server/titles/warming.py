@@ -8,8 +8,11 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from steadycast.errors import SteadycastError
+from steadycast.formats.hls.hls_format import HLS
+from steadycast.formats.hls.multivariant import is_multivariant
 from steadycast.formats.limits import MAX_MANIFEST_BYTES
 from steadycast.formats.locators import Locator
+from steadycast.formats.registry import format_of
 from steadycast.formats.urls import sendable
 from steadycast.quality.background.backlog import Progress
 from steadycast.quality.background.catalog import Catalog
@@ -18,6 +21,7 @@ from steadycast.server.origin.client import OriginClient
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.titles.library import Holder, Library
 from steadycast.server.titles.privacy import Authority
+from steadycast.server.titles.versions import Document
 
 _log = logging.getLogger(__name__)
 
@@ -98,11 +102,11 @@ class Warmer:
         asker = self._upstream.operator or nobody()
         with await self._upstream.open(Locator(url), asker) as reader:
             answer, data = reader.answer, await reader.read_all(MAX_MANIFEST_BYTES)
-        document = await self._library.documents.read(data, answer.url)
+        authority = Authority.given(self._upstream, asker, answer)
+        document = await self._document(data, authority)
         entries = [entry for entry in document.entries if entry.media_set.kind == "video"]
         if not entries:
             raise SteadycastError("the manifest has no video")
-        authority = Authority.given(self._upstream, asker, answer)
         ladders = await self._library.open(document, entries, authority, True, Holder())
         if probing := [ladder.probing for ladder in ladders.values() if ladder.probing]:
             await asyncio.wait(probing)
@@ -115,6 +119,19 @@ class Warmer:
             else:
                 warming.sets[entry.media_set.key] = Progress(0, 0, True, (ladder or entry).verdict.reason)
         return opened
+
+    async def _document(self, data: bytes, authority: Authority) -> Document:
+        library = self._library
+        if format_of(data) is not HLS:
+            document = await library.documents.read(data, authority.mpd_url)
+            return await library.documents.whole(document, authority, library.tally)
+        if not is_multivariant(data):
+            raise SteadycastError(
+                "it is a media playlist, which has one rung; give the multivariant playlist"
+            )
+        listing = await library.documents.listing(data, authority.mpd_url)
+        # Encrypted video cannot be measured, so its keys are not fetched.
+        return (await library.playlists.join(listing, authority, clear_only=True)).document
 
     async def _keep(self, warming: Warming, ladders: dict[str, Ladder]) -> None:
         titles = {key: ladder.title.curves for key, ladder in ladders.items() if ladder.title}
