@@ -72,8 +72,8 @@ async def test_an_operators_rule_holds_where_the_query_is_turned_off(studio):
         )
 
 
-async def test_no_query_switches_an_encrypted_set(studio):
-    async with staged(make_stream(studio, "clearkey").mpd.parent) as stage:
+async def test_no_query_switches_an_encrypted_set_that_is_kept_on_hint(studio):
+    async with staged(make_stream(studio, "clearkey").mpd.parent, steer={"encrypted": "hint"}) as stage:
         assert await stage.treatment("/manifest.mpd?steer=switch") == "hint;cause=encrypted"
 
 
