@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import linear_regression, median
 from typing import NamedTuple
 
-LONG_S = 900  # a shorter run ends before the titles in memory and the store's journal have levelled off
+LONG_S = 900  # a shorter run ends before the caches of titles and manifests, and the store's journal have levelled off
 
 
 class Reading(NamedTuple):
@@ -31,8 +31,8 @@ class Reading(NamedTuple):
 
 # By how much each may grow after the warm-up: a share, a margin, and the margin in a short run.
 ALLOWED = {
-    "memory_mb": (0.05, 0, 40),
-    "lasting_memory_mb": (0.03, 0, 20),
+    "memory_mb": (0.05, 0, 60),
+    "lasting_memory_mb": (0.03, 0, 35),
     "descriptors": (0.1, 10, 20),
     "lasting_descriptors": (0.1, 10, 15),
     "threads": (0.1, 4, 8),
