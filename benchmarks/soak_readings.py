@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import linear_regression, median
 from typing import NamedTuple
 
-LONG_S = 900  # a shorter run ends before the caches of titles and manifests, and the store's journal have levelled off
+LONG_S = 900  # a shorter run ends before the caches of manifests and the journal of the store level off
 
 
 class Reading(NamedTuple):
