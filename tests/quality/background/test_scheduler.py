@@ -1,5 +1,6 @@
 import pytest
 
+from steadycast.quality.background.backlog import Backlog
 from steadycast.quality.background.budget import Cost
 from steadycast.quality.background.measure_settings import MeasureSettings
 from steadycast.quality.background.scheduler import Scheduler
@@ -99,3 +100,18 @@ def test_failures_back_off_and_move_on_to_other_segments(scheduler):
             scheduler.finished(tick / 4, job, Cost(), failed=True)
             tried.append(job.segment)
     assert 3 < len(tried) == len(set(tried)) < 12
+
+
+def test_a_title_is_warmed_whole_but_only_when_no_viewer_needs_anything():
+    scheduler = Scheduler(MeasureSettings())
+    warmed, watched = TitleCurves(FakeMedia(segment_count=3)), TitleCurves(FakeMedia(segment_count=3))
+    scheduler.warm(warmed, backlog := Backlog(warmed))
+    scheduler.add(watched)
+    watched.served(0.0, 0, 0, 0)
+    order = []
+    while job := scheduler.next_job(0.0):
+        order.append((job.title is warmed, job.segment))
+        job.title.observe(job.segment, seen(effort=job.effort))
+        scheduler.finished(0.0, job, Cost())
+    assert order == [(False, 1), (False, 2)] * 2 + [(True, 0), (True, 1), (True, 2)]
+    assert backlog.ended and backlog.measured == 3

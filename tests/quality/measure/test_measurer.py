@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import subprocess
 from collections import Counter
 from dataclasses import replace
@@ -161,3 +162,6 @@ def test_thinning_takes_any_damage_without_an_error(at, junk):
     init, media = real_segment(0, 2)
     damaged = media[:at] + junk + media[at + len(junk) :]
     assert 0 < len(thin(init, damaged, [5, 15], Fraction(24))) <= len(media) + 500
+    with contextlib.suppress(MeasureError):
+        picture = listed_picture(init[:at] + junk + init[at + len(junk) :], damaged)
+        assert picture is None or picture.width * picture.height * picture.frame_rate > 0
