@@ -9,6 +9,7 @@ from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.finding import SWITCHED_ROLES, Finder
 from steadycast.server.handlers.steps.following import Follower
 from steadycast.server.handlers.steps.listing import Lister
+from steadycast.server.handlers.steps.resolving import Resolver
 from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
@@ -48,7 +49,8 @@ class Dispatcher:
         self._tally = tally
         self._cors = cors = Cors(settings.cors_origins)
         self._passthrough = passthrough = PassthroughHandler(settings, upstream, steering, cors)
-        self._lister = lister = Lister(upstream, library, tally, settings.steer.encrypted == "hint")
+        lister = Lister(upstream, library, tally, settings.steer.encrypted == "hint")
+        self._resolver = Resolver(origins, library, lister)
         self._manifests = ManifestHandler(
             settings, upstream, library, sessions, audience, passthrough, lister, cors, tally
         )
@@ -89,12 +91,12 @@ class Dispatcher:
             session = self._sessions.by_ticket.get(text) or await self._admit(responder, text, media)
             session.seen_s = responder.began_s
             if role[0] in _LISTED_ROLES:
-                media = await self._lister.resolve(responder, session, media)
+                media = await self._resolver.resolve(responder, session, media)
                 role = media.role
             if role[0] == Role.PLAYLIST:
                 await self._manifests.serve_playlist(responder, session, media)
             elif role[0] == Role.LISTED_PART:
-                await self._hinted.serve_part(responder, session, *self._lister.first_part(session, media))
+                await self._hinted.serve_part(responder, session, *self._resolver.first_part(session, media))
             elif role == Role.MANIFEST:
                 await self._manifests.serve(responder, self._origins.numbered(number, rest), session)
             elif len(role) == 1:

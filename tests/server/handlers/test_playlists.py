@@ -264,3 +264,21 @@ async def test_apples_players_are_hinted(rig):
     playing = await tune_in(rig, headers=apple)
     assert (playing.bandwidths, "avc3" in playing.top.text) == (TRUE, False)
     assert "CMSD-Dynamic" in (await rig.get(playing.segments[0], apple)).headers
+
+
+async def test_a_live_variant_that_hangs_does_not_hold_up_segments(rig):
+    async def hanging(request):
+        await asyncio.sleep(60)
+
+    publish(rig.origin, live((6, 6, 6)))
+    playing = await tune_in(rig)
+    await rig.get(playing.segments[2])
+    publish(rig.origin, live((11, 6, 11)))
+    rig.origin.scripts["1.m3u8"] = hanging
+    rig.force(lambda: 1)
+    await asyncio.sleep(1.1)  # until the other rungs' playlists are due
+    later = uris(await rig.get(playing.url), playing.url)
+    (session,) = rig.proxy.sessions.by_id.values()
+    await session.listed.refreshing
+    await rig.get(playing.url)
+    assert (await rig.get(later[3])).body == switched(rig.origin.files, 0, 10)

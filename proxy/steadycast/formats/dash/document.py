@@ -62,8 +62,8 @@ def parse_document(data: bytes) -> Element:
         raise ManifestError(f"the MPD is larger than the limit of {MAX_MANIFEST_BYTES // 2**20} MiB")
     if not data.strip():
         raise ManifestError("the MPD is empty")
-    if b"#EXTM3U" in data[:10]:
-        raise ManifestError("this is an HLS playlist, not a DASH MPD")
+    if b"#EXTM3U" in data[:32].replace(b"\0", b""):
+        raise ManifestError("this is an HLS playlist, not a DASH MPD, and a playlist must be in UTF-8")
     try:
         # Origins that transcode an MPD often leave its declaration as it was; the bytes are right.
         is_utf8 = data.startswith(codecs.BOM_UTF8) or _CLAIMS_WIDE.match(data)

@@ -23,7 +23,8 @@ FALLBACK_CAUSES = (
     "bad_mpd",  # not understood, or over a limit: passed through unchanged
     "viewer_limit",
     "title_limit",
-    "probe_failed",  # an init segment or index could not be fetched
+    "probe_failed",  # a playlist, an init segment or an index could not be fetched
+    "remote_element",  # an XLink could not be followed, and is left to the player
     "unknown_segment",  # a request that matches nothing in the MPD
     "rung_failed",  # missing or corrupt: another rung was sent
     "open_gop",  # a segment needs the one before it, so the rung was kept

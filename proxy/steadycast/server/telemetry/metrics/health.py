@@ -26,7 +26,8 @@ _CAUSES = {
     Treatment.SWITCH: "aligned",
     Treatment.OBSERVE: "chosen",
     Treatment.HINT: "chosen byte_ranges codec container encrypted mixed_codecs mixed_pictures multiplexed "
-    "no_init open_gop unaligned unreachable unreadable unspliced",
+    "no_init open_gop unaligned unreachable unreadable unspliced unsupported_track key_rotation key_scheme "
+    "key_tiers key_elsewhere low_latency alternate_video",
     Treatment.PASS: "chosen empty layered limit no_index one_rung other_host trick_mode unreachable "
     "unreadable viewer_limit title_limit",
 }
