@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.boxes import boxes, need
 from steadycast.formats.mp4.protection import Protection, SampleCipher, is_key_group, is_piff_senc
-from steadycast.formats.mp4.samples import ENCRYPTION_BOXES, read_samples
+from steadycast.formats.mp4.sample_table import ENCRYPTION_BOXES, read_samples
 from steadycast.formats.mp4.track import codec_at, read_track, sample_entries
 from steadycast.profile.keys import Keys
 

@@ -8,7 +8,7 @@ from steadycast.server.handlers.manifest import ManifestHandler
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.steps.finding import SWITCHED_ROLES, Finder
 from steadycast.server.handlers.steps.following import Follower
-from steadycast.server.handlers.steps.listing import Lister
+from steadycast.server.handlers.steps.refreshing import Lister
 from steadycast.server.handlers.steps.resolving import Resolver
 from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
 from steadycast.server.http import ranges

@@ -16,7 +16,7 @@ from steadycast.formats.mp4.protection import (
     is_piff_senc,
     key_group_boxes,
 )
-from steadycast.formats.mp4.samples import (
+from steadycast.formats.mp4.sample_table import (
     BASE_IS_MOOF,
     COLUMNS,
     DATA_OFFSET,

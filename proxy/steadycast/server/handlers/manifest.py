@@ -15,7 +15,7 @@ from steadycast.server.handlers.own_urls import OwnUrls
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.playlist_answers import PlaylistAnswers
 from steadycast.server.handlers.sniffing import read_whole, sniff
-from steadycast.server.handlers.steps.listing import Lister
+from steadycast.server.handlers.steps.refreshing import Lister
 from steadycast.server.handlers.viewer_manifest import Plan, ViewerManifests
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned

@@ -6,7 +6,7 @@ from dataclasses import replace
 from steadycast.formats.hls.playlist_text import without_directives
 from steadycast.formats.treatment import Treatment
 from steadycast.server.handlers.own_urls import OwnUrls
-from steadycast.server.handlers.steps.listing import Lister
+from steadycast.server.handlers.steps.refreshing import Lister
 from steadycast.server.handlers.viewer_manifest import ViewerManifests
 from steadycast.server.handlers.viewer_playlists import ViewerPlaylists
 from steadycast.server.http.responder import Responder

@@ -12,7 +12,7 @@ from steadycast.server.handlers.shared_forms import ROOT, TICKET, filled_in, rou
 from steadycast.server.handlers.viewer_manifest import Plan
 from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.titles.ladder import Shown
-from steadycast.server.titles.playlists import Joined, Listing, Version
+from steadycast.server.titles.playlist_store import Joined, Listing, Version
 from steadycast.server.viewers.playlist_roles import PlaylistRole
 from steadycast.server.viewers.sessions import Listed, Session
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to

@@ -13,7 +13,7 @@ from steadycast.server.origin.client import OriginClient
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.titles.links import read_link, with_linked
-from steadycast.server.titles.playlists import Listing, Playlists
+from steadycast.server.titles.playlist_store import Listing, Playlists
 from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.versions import Document, read_document

@@ -11,7 +11,7 @@ import re
 from typing import NamedTuple, Self
 
 from steadycast.server.http.refusal import NOT_OURS, RefusedError
-from steadycast.server.titles.playlists import KEY_CHARACTERS
+from steadycast.server.titles.playlist_store import KEY_CHARACTERS
 
 _ROLE = re.compile(rf"(.)([0-9a-f]{{{KEY_CHARACTERS}}})(?:\.([0-9]{{1,4}})\.([0-9]{{1,21}}))?")
 

@@ -12,7 +12,7 @@ from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
 from steadycast.server.titles.library import Holder
-from steadycast.server.titles.playlists import Listing
+from steadycast.server.titles.playlist_store import Listing
 from steadycast.server.viewers.cadence import Cadence
 from steadycast.server.viewers.pacing import Pacer
 from steadycast.server.viewers.returning import Fingerprint

@@ -103,7 +103,7 @@ class Finder:
     async def _reload(
         self, responder: Responder, session: Session, path: MediaPath, key: str
     ) -> Ladder | None:
-        if session.listed:  # `listing` keeps its ladders
+        if session.listed:  # `refreshing` keeps its ladders
             return None
         places, query = session.mpd_places(path), path.rest.partition("?")[2]
         return await self._reloader.reload(places, responder.asker, key, session.holder, query)

@@ -5,7 +5,7 @@ import asyncio
 from steadycast.formats.hls.stretches import ends
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import without_query
-from steadycast.server.handlers.steps.listing import Lister
+from steadycast.server.handlers.steps.refreshing import Lister
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.allowed import AllowedOrigins
 from steadycast.server.titles.ladder import AskedSegment, Ladder

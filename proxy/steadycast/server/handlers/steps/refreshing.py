@@ -17,7 +17,7 @@ from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.titles.library import Library
-from steadycast.server.titles.playlists import Listing
+from steadycast.server.titles.playlist_store import Listing
 from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.tokens import with_query
 from steadycast.server.viewers.sessions import Listed, Session
