@@ -21,7 +21,7 @@ from steadycast.formats.cmcd import split_query
 from steadycast.formats.mp4.boxes import Buffer
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.headers import Asker
-from steadycast.server.http.pages import Slab
+from steadycast.server.http.slabs import Slab
 from steadycast.server.telemetry.tally import Tally
 
 # What one write hands to a transport that copies, and so all that a slow player can make it hold.

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.http.headers import Asker
-from steadycast.server.http.pages import Pages
+from steadycast.server.http.slabs import Pages
 from steadycast.server.origin.shared_response import SharedResponse
 from steadycast.server.settings import CacheSettings
 

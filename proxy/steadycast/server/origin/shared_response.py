@@ -12,7 +12,7 @@ import aiohttp
 
 from steadycast.errors import SteadycastError
 from steadycast.server.http.headers import Headers
-from steadycast.server.http.pages import Popular
+from steadycast.server.http.slabs import Popular
 from steadycast.server.origin.freshness import Freshness
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.telemetry.tally import Tally

@@ -3,8 +3,8 @@
 from collections.abc import Awaitable, Sequence
 
 from steadycast.formats.mp4.boxes import Buffer
-from steadycast.server.http.pages import LEAST_BYTES, Pages, Popular
 from steadycast.server.http.responder import Responder
+from steadycast.server.http.slabs import LEAST_BYTES, Pages, Popular
 from steadycast.server.origin.shared_response import SharedResponse
 
 

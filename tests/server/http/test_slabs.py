@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from benchmarks.noise_title import make_files, switched
-from steadycast.server.http.pages import Pages, Popular
+from steadycast.server.http.slabs import Pages, Popular
 from steadycast.server.origin.cache import Cache
 from steadycast.server.settings import CacheSettings
 from tests.server.rig import rigged, until
