@@ -279,6 +279,6 @@ async def test_a_live_variant_that_hangs_does_not_hold_up_segments(rig):
     await asyncio.sleep(1.1)  # until the other rungs' playlists are due
     later = uris(await rig.get(playing.url), playing.url)
     (session,) = rig.proxy.sessions.by_id.values()
-    await session.listed.refreshing
+    await session.listed.refreshing[0]
     await rig.get(playing.url)
     assert (await rig.get(later[3])).body == switched(rig.origin.files, 0, 10)

@@ -18,6 +18,7 @@ class Routes:
     parts: Callable[[int], Route]
     # By stretch, where byte ranges are switched: the folder in which the proxy offers them as files.
     folder: Callable[[int], str] | None = None
+    inits: Callable[[int], Route] | None = None  # by stretch, if not as `media`
 
 
 def rewrite_media(playlist: MediaPlaylist, routes: Routes) -> bytes | None:
@@ -38,7 +39,7 @@ def rewrite_media(playlist: MediaPlaylist, routes: Routes) -> bytes | None:
 
 def _route(reference: Reference, routes: Routes) -> Route:
     if reference.leads is Leads.MEDIA:
-        return routes.media(reference.stretch)
+        return ((reference.position is None and routes.inits) or routes.media)(reference.stretch)
     if reference.leads is Leads.PART:
         return routes.parts(reference.stretch)
     return routes.playlist if reference.leads is Leads.PLAYLIST else routes.other

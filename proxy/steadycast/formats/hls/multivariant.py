@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import NamedTuple
@@ -64,8 +64,8 @@ def is_multivariant(data: bytes) -> bool:
     return bool(_MULTIVARIANT.search(data))
 
 
-def read_multivariant(data: bytes, url: str) -> Multivariant:
-    """Raises ManifestError."""
+def read_multivariant(data: bytes, url: str, plain: Callable[[str], str] = without_query) -> Multivariant:
+    """`plain` takes the tokens out of a URL, for the rungs' ids. Raises ManifestError."""
     lines, scope = split_lines(data), Scope(url, {})
     references: list[Reference] = []
     variants: list[Variant] = []
@@ -97,7 +97,7 @@ def read_multivariant(data: bytes, url: str) -> Multivariant:
         except ManifestError as error:
             raise ManifestError(f"line {at + 1}: {error}") from None
     ladders = _ladders([one for one in variants if one.has_video])
-    sets = [_video_set(at, ladder, renditions) for at, ladder in enumerate(ladders)]
+    sets = [_video_set(at, ladder, _names(ladder, plain), renditions) for at, ladder in enumerate(ladders)]
     sets += _other_sets(len(sets), [one for one in variants if not one.has_video], renditions)
     return Multivariant(
         without_query(url), False, 0.0, tuple(sets), "", lines, references, scope.variables, ladders
@@ -123,11 +123,14 @@ def _ladders(variants: Sequence[Variant]) -> list[list[list[Variant]]]:
 
 
 def _video_set(
-    at: int, ladder: Sequence[Sequence[Variant]], renditions: Sequence[Mapping[str, str]]
+    at: int,
+    ladder: Sequence[Sequence[Variant]],
+    names: Sequence[str],
+    renditions: Sequence[Mapping[str, str]],
 ) -> MediaSet:
     apart = {one.get("GROUP-ID") for one in renditions if one.get("TYPE") == "AUDIO" and one["URI"]}
     rungs = []
-    for place, (offers, name) in enumerate(zip(ladder, _names(ladder), strict=True)):
+    for place, (offers, name) in enumerate(zip(ladder, names, strict=True)):
         one = min(offers, key=lambda offer: offer.bandwidth_bps)
         sound = (
             [] if one.said.get("AUDIO") in apart else [c for c in one.codecs if c.lower().startswith(_SOUND)]
@@ -160,9 +163,9 @@ def _video_set(
     )
 
 
-def _names(ladder: Sequence[Sequence[Variant]]) -> list[str]:
+def _names(ladder: Sequence[Sequence[Variant]], plain: Callable[[str], str]) -> list[str]:
     """What tells the rungs' playlists apart, which leaves out a token that they share; else their places."""
-    paths = [without_query(offers[0].reference.url).split("/") for offers in ladder]
+    paths = [plain(offers[0].reference.url).split("/") for offers in ladder]
     folders = zip(*(path[:-1] for path in paths), strict=False)
     shared = len(list(takewhile(lambda steps: len(set(steps)) == 1, folders)))
     names = ["/".join(path[shared:]) for path in paths]

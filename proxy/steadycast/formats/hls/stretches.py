@@ -95,6 +95,15 @@ def is_live(one: MediaSet) -> bool:
     return isinstance(listed(one.representations[-1]).timeline, Numbered)
 
 
+def with_past(one: MediaSet, earlier: MediaSet) -> MediaSet:
+    """A live set whose rungs still know the segments that an earlier version listed before theirs."""
+    if not all(isinstance(it.representations[-1].segments, ListedSegments) for it in (one, earlier)):
+        return one
+    pairs = zip(one.representations, earlier.representations, strict=True)
+    rungs = (replace(rung, segments=listed(rung).after(listed(old))) for rung, old in pairs)
+    return replace(one, representations=tuple(rungs))
+
+
 def ends(one: MediaSet) -> list[Fraction]:
     """By rung, when the segment after its last would start."""
     return [start_s(rung, len(listed(rung).listed)) for rung in one.representations]

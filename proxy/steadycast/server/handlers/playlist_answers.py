@@ -66,6 +66,7 @@ class PlaylistAnswers:
     async def lone(self, responder: Responder, data: bytes, url: str, place: Place) -> bytes | None:
         """A media playlist that no multivariant playlist led to. Raises ManifestError."""
         version = await self._library.playlists.version(data, url, None)
+        self._library.playlists.watch(without_directives(url), responder.asker, version.playlist, None)
         return await self._writer.lone(version, place, self._urls.root(responder))
 
     async def media(
@@ -75,6 +76,7 @@ class PlaylistAnswers:
         role, url = PlaylistRole.parse(path.role), without_directives(answer.url)
         listed = await self._lister.listed(responder, session, role.key, path)
         version = await self._library.playlists.version(data, url, listed.listing)
+        self._library.playlists.watch(url, responder.asker, version.playlist, listed.listing)
         if (
             (listing := listed.listing)
             and role.set_at is not None
@@ -82,6 +84,7 @@ class PlaylistAnswers:
         ):
             authority = self._lister.authority(responder.asker, session, listing, path, answer)
             self._library.playlists.saw(url, version, listing.top.sets[role.set_at], authority)
+            listed.note_signed(version.signed)
             listed.parts = role.number, version.playlist.parts
             refreshing = self._lister.refresh(session, listed, role.set_at, authority)
             if version.playlist.range_lines and version.playlist.ended:  # how they are shown depends on it

@@ -13,8 +13,9 @@ from steadycast.server.handlers.viewer_manifest import Plan
 from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.titles.ladder import Shown
 from steadycast.server.titles.playlist_store import Joined, Listing, Version
+from steadycast.server.viewers.listed import Listed
 from steadycast.server.viewers.playlist_roles import PlaylistRole
-from steadycast.server.viewers.sessions import Listed, Session
+from steadycast.server.viewers.sessions import Session
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
 
@@ -72,6 +73,7 @@ class ViewerPlaylists:
                 cache(partial(self._segment_route, role, Role.LISTED)),
                 cache(partial(self._segment_route, role, Role.LISTED_PART)),
                 partial(_folder, role) if as_files else None,
+                cache(partial(self._segment_route, role._replace(is_init=True), Role.LISTED)),
             )
             return rewrite_media(version.playlist, routes)
 

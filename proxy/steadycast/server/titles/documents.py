@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 
 from steadycast.formats.limits import ManifestError
@@ -25,13 +25,13 @@ _SHELVE_EVERY_S = 60.0  # a live manifest changes all the time
 
 
 class Documents:
-    def __init__(self, upstream: OriginClient, shelf: Shelf) -> None:
+    def __init__(self, upstream: OriginClient, shelf: Shelf, on_restart: Callable[[str], None]) -> None:
         # The latest video sets that could not be steered at all, by MPD and set. For an MPD that could not
         # be read, the set is "".
         self.passed: dict[tuple[str, str], Verdict] = {}
         self._upstream = upstream
         self._shelf = shelf
-        self.playlists = Playlists(upstream, shelf)
+        self.playlists = Playlists(upstream, shelf, on_restart)
         self._documents: OrderedDict[Hashable, tuple[int, asyncio.Future[Document | str]]] = OrderedDict()
         self._documents_bytes = 0
 

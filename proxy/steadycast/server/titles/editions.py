@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from weakref import ref
 
-from steadycast.formats.presentation import Manifest
+from steadycast.formats.presentation import Manifest, Representation
 from steadycast.server.titles.versions import Document
 
 _URLS = 4096
@@ -41,14 +41,18 @@ class Editions:
 
 def _edition(manifest: Manifest) -> _Edition:
     """A live encoder may restate its bandwidths at every refresh."""
-    return {
-        (manifest.live, one.key, rung.id, rung.init and rung.init.url): (
-            manifest.epoch,
-            rung.codecs,
-            rung.width,
-            rung.height,
-            None if manifest.live else rung.bandwidth_bps,
-        )
-        for one in manifest.sets
-        for rung in one.representations
-    }
+    edition: _Edition = {}
+    for one in manifest.sets:
+        for rung in one.representations:
+            first_url, extent = _cut(rung) if one.aligned and not manifest.live else ("", None)
+            said = manifest.epoch, rung.codecs, rung.width, rung.height, extent
+            key = manifest.live, one.key, rung.id, rung.init and rung.init.url, first_url
+            edition[key] = said, None if manifest.live else rung.bandwidth_bps
+    return edition
+
+
+def _cut(rung: Representation) -> tuple[str, Hashable]:
+    """A playlist's first file, and its extent. MPEG-TS has no init segment to show a change."""
+    assert rung.segments
+    listed = rung.segments.listed
+    return listed[0].url, (len(listed), listed[-1].byte_range, rung.segments.timeline.runs[-1])

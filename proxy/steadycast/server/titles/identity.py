@@ -30,6 +30,11 @@ def own_key(key: str, viewer_id: str, identity: str) -> str:
     return key[:SET_KEY_CHARACTERS] + _digest(viewer_id + identity)[: len(key) - SET_KEY_CHARACTERS]
 
 
+def marked_key(key: str, mark: str) -> str:
+    """For the ladder of those who send the same credentials, where its URLs were signed for them."""
+    return own_key(key, mark, key)
+
+
 def without_tokens(one: MediaSet, plain: Callable[[str], str]) -> MediaSet:
     """With `plain` applied to each URL that a ladder's key covers."""
 

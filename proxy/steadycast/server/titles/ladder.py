@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 from steadycast.formats.caps import Caps, fits_under
+from steadycast.formats.hls.stretches import with_past
 from steadycast.formats.interface import Format
 from steadycast.formats.locators import Locator, same_file
 from steadycast.formats.mp4.fragment import Conversion
@@ -77,6 +78,7 @@ class Ladder:
         self.probed_as = 0  # the mark of the authority that it was last probed with
         self.shelved_s = float("-inf")
         self.asked_before: dict[object, AskedSegment] = {}
+        self._vouched: dict[str, None] = {}
 
     @property
     def verdict(self) -> Verdict:
@@ -104,7 +106,10 @@ class Ladder:
         if self.live and not findings.tracks:  # whatever new viewers get, others hold a switched MPD
             findings = replace(findings, tracks=self.findings.tracks)
             findings = replace(findings, lags=self.findings.lags) if findings.tracks else findings
-        findings = replace(findings, media_set=with_lags(findings.media_set, findings.lags))
+        one = findings.media_set
+        if self.live and not self.outdated:
+            one = with_past(one, self.findings.media_set)
+        findings = replace(findings, media_set=with_lags(one, findings.lags))
         self.findings, self.asked_before = findings, {}
         if self.title is not None:
             self.title.update(findings.media_set)
@@ -141,6 +146,12 @@ class Ladder:
             self.asked_before.clear()
         self.asked_before[request] = asked
         return asked
+
+    def vouch(self, url: str) -> None:
+        """The origin gave this URL to a viewer of this ladder, though its signature is not the latest."""
+        self._vouched[url] = None
+        if len(self._vouched) > _REMEMBERED:
+            del self._vouched[next(iter(self._vouched))]
 
     def find(self, url: str, first_byte: int = 0) -> AskedSegment | None:
         for at in reversed(range(len(self.rungs))):
@@ -182,6 +193,7 @@ class Ladder:
         elif (locator := locator_at(rung, asked.time_s)) and asked.url:
             own = segments_of(shown).locator(position_in(shown, asked.time_s)) or locator
             url = asked.url if at == asked.rung else with_players_tokens(locator.url, own.url, asked.url)
+            url = url or (locator.url if asked.url in self._vouched else None)
             locator = None if url is None else locator._replace(url=url)
         if locator is None or source is None or target is None:
             return None

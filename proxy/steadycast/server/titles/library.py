@@ -52,7 +52,7 @@ class Library:
         self.ladders: dict[str, Ladder] = {}
         self.titles: dict[Hashable, Title] = {}
         self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
-        self.documents = Documents(upstream, self.shelf)
+        self.documents = Documents(upstream, self.shelf, self._outdate_all)
         self.playlists = self.documents.playlists
         self.limits = limits
         self._upstream = upstream
@@ -79,15 +79,16 @@ class Library:
     ) -> dict[str, Ladder]:
         """The entries' ladders by key, as far as the limit allows, probed unless the origin is too slow."""
         if self._editions.is_new(authority.mpd_url, document):
-            url = self._upstream.signatures.identity(document.manifest.url)
             self._upkeep.purge(document.manifest.sets)
-            for old in [one for one in self.ladders.values() if one.mpd_url == url]:
-                self._outdate(old)
+            self._outdate_all(document.manifest.url)
         if recheck:
             await self._upkeep.check(filter(None, (self.ladders.get(one.key) for one in entries)), authority)
-        now_s, ladders = time.monotonic(), {}
+        now_s, ladders, held = time.monotonic(), {}, dict[str, list[Ladder]]()
+        for one in holder.ladders:
+            held.setdefault(one.declared.key, []).append(one)
         for entry in entries:
-            if entry.key and (ladder := self._ladder(document, entry, holder, now_s)):
+            own = holder._replace(ladders=held.get(entry.media_set.key, ()))
+            if entry.key and (ladder := self._ladder(document, entry, own, now_s)):
                 ladders[entry.key] = ladder
                 # What one viewer was refused, the next may be given.
                 another_try = bool(ladder.findings.trouble) and ladder.probed_as != authority.mark
@@ -110,6 +111,12 @@ class Library:
             ladder.probing = ladder.probing or asyncio.create_task(self._probe(ladder, authority))
             await asyncio.wait([ladder.probing], timeout=_PROBE_WAIT_S)
         return ladder.findings.tracks is not tracks
+
+    def _outdate_all(self, manifest_url: str) -> None:
+        url = self._upstream.signatures.identity(manifest_url)
+        for old in [one for one in self.ladders.values() if one.mpd_url == url]:
+            self._outdate(old)
+        self._compared.clear()
 
     def _outdate(self, changed: Ladder) -> None:
         """Its files were encoded again. Viewers go on by what is known until it has been probed."""
@@ -149,8 +156,8 @@ class Library:
         return ladder_key(plain(manifest.url), without_tokens(entry.media_set, plain), manifest.live)
 
     def _ladder(self, document: Document, entry: Entry, holder: Holder, now_s: float) -> Ladder | None:
-        one, manifest = entry.media_set, document.manifest
-        held = [ladder for ladder in holder.ladders if ladder.declared.key == one.key]
+        """`holder` has only its ladders for this set."""
+        one, manifest, held = entry.media_set, document.manifest, holder.ladders
         if manifest.live and any(ladder.key != entry.key for ladder in held):
             # Its URLs were signed anew. One ladder, its own, follows them from now on.
             identity = self._identity(document, entry)
@@ -168,10 +175,12 @@ class Library:
             )
             ladder.identity = self._identity(document, entry)
         elif ladder.declared is not one:
+            # Playlists are joined anew for each viewer's credentials, mostly to the same effect.
+            same = not (ladder.live or document.data) and ladder.declared == one
             ladder.declared, ladder.declared_verdict = one, entry.verdict
             if ladder.live and all(rung.segments for rung in one.representations):
                 ladder.settle(replace(ladder.findings, media_set=one))
-            else:
+            elif not same:
                 ladder.probed_s = float("-inf")
         ladder.used_s, ladder.audio_bps = now_s, entry.audio_bps
         return ladder

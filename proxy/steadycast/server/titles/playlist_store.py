@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 from cachetools import TTLCache
@@ -16,13 +16,17 @@ from steadycast.formats.hls.multivariant import Multivariant, read_multivariant
 from steadycast.formats.hls.playlist_text import meaningful_url
 from steadycast.formats.limits import MAX_MANIFEST_BYTES, ManifestError
 from steadycast.formats.locators import Locator
-from steadycast.formats.presentation import MediaSet, Reachable
-from steadycast.formats.urls import sendable
+from steadycast.formats.presentation import MediaSet
+from steadycast.formats.urls import sendable, without_query
+from steadycast.server.http.headers import Asker
 from steadycast.server.origin.client import OriginClient
+from steadycast.server.origin.signatures import Signatures
+from steadycast.server.titles.identity import marked_key
 from steadycast.server.titles.playlist_sets import Outcome, joined_manifest, outcomes, playlists_in, steerable
 from steadycast.server.titles.privacy import Access, Authority
+from steadycast.server.titles.rewinds import Rewinds, is_late_copy
 from steadycast.server.titles.shelf import Shelf
-from steadycast.server.titles.versions import Document, document_of
+from steadycast.server.titles.versions import Document, Entry, document_of
 
 KEY_CHARACTERS = 20
 _KEPT_LINES = 2**20  # a parsed line takes about 300 bytes
@@ -55,6 +59,7 @@ class Version:
 
     data: bytes
     playlist: MediaPlaylist
+    signed: frozenset[int]  # hashes of its segments' URLs, if those hold tokens
     rewritten: Forms = field(default_factory=dict)
 
 
@@ -72,7 +77,10 @@ class Joined:
 
 
 class Playlists:
-    def __init__(self, upstream: OriginClient, shelf: Shelf) -> None:
+    def __init__(self, upstream: OriginClient, shelf: Shelf, on_restart: Callable[[str], None]) -> None:
+        """`on_restart` is given the URL of a multivariant playlist whose encoder has restarted."""
+        self._on_restart = on_restart
+        self._rewinds = Rewinds()
         self._upstream = upstream
         self._shelf = shelf
         self._listings: TTLCache[str, Listing] = TTLCache(
@@ -99,7 +107,8 @@ class Playlists:
         url = sendable(meaningful_url(data, url))
         key = hashlib.sha256(f"{url}\n".encode() + data).hexdigest()[:KEY_CHARACTERS]
         if (listing := self._listings.get(key)) is None:
-            listing = Listing(key, url, data, await asyncio.to_thread(read_multivariant, data, url))
+            top = await asyncio.to_thread(read_multivariant, data, url, self._upstream.signatures.identity)
+            listing = Listing(key, url, data, top)
         self._listings[key] = listing = self._listings.get(key, listing)
         return listing
 
@@ -126,9 +135,10 @@ class Playlists:
 
         def parse() -> Version | str:
             try:
-                return Version(data, read_media(data, url, imported))
+                playlist = read_media(data, url, imported)
             except ManifestError as error:
                 return str(error)
+            return Version(data, playlist, _signed(playlist, self._upstream.signatures))
 
         key = url, tuple(imported.items())
         if (parsed := self._parsed.get(key)) is None or parsed[0] != data:
@@ -137,6 +147,19 @@ class Playlists:
         if isinstance(version := await asyncio.shield(parsed[1]), str):
             raise ManifestError(version)
         return version
+
+    def watch(self, url: str, asker: Asker, playlist: MediaPlaylist, listing: Listing | None) -> None:
+        """For each playlist that the origin gives. After a restart, what is cached may be of the last run."""
+        name = self._upstream.signatures.identity(url)
+        if self._rewinds.went_back(name, (sendable(url), _sent(asker)), playlist):
+            files = (
+                file for one in playlist.stretches.values() for file in (one.init, one.locators[0]) if file
+            )
+            self._upstream.cache.invalidate_under(
+                {without_query(it.url).rpartition("/")[0] + "/" for it in files}
+            )
+            if listing:
+                self._on_restart(listing.top.url)
 
     def saw(self, url: str, version: Version, one: MediaSet, authority: Authority) -> None:
         """Takes note of a rung's playlist that a viewer asked for itself."""
@@ -163,14 +186,23 @@ class Playlists:
         found = await outcomes(
             wanted, lambda one, url: self._playlist(listing, sendable(url), authority.for_viewer(one), hurry)
         )
-        marks = tuple(_marks(authority.for_viewer(one))[0] for one in wanted[:1])
+        marks = tuple(self._mark(one, authority) for one in wanted[:1])
         key, parts = (listing.key, set_at, marks, live, clear_only), tuple(found.values())
         if (joined := self._joined.get(key)) is None or joined[0] != parts:
-            work = asyncio.to_thread(_join, listing.top.url, sets, found, live, clear_only, reachable)
+            work = asyncio.to_thread(
+                _join, listing.top.url, sets, found, live, clear_only, self._upstream, marks
+            )
             lines = sum(len(playlist.lines) for playlist in playlists_in(found))
             joined = parts, asyncio.ensure_future(work), min(lines + _LINES_AT_LEAST, _KEPT_LINES)
         self._joined[key] = joined
         return await asyncio.shield(joined[1])
+
+    def _mark(self, one: MediaSet, authority: Authority) -> str:
+        """Under which the set's playlists are kept for this viewer."""
+        shared, own = _marks(authority.for_viewer(one))
+        return (
+            own if any((sendable(it.base_url), own) in self._latest for it in one.representations) else shared
+        )
 
     async def _playlist(self, listing: Listing, url: str, access: Access, hurry: bool) -> MediaPlaylist:
         """If the origin will not give it any more, an earlier copy serves. That grants nothing by itself."""
@@ -188,6 +220,7 @@ class Playlists:
                 raise SteadycastError(str(error) or "the origin was too slow") from None
             latest.fetched_s = time.monotonic()
             return latest.version.playlist
+        self.watch(url, access.asker, version.playlist, listing)
         latest = self._keep(key := own if access.needed_spares else shared, version)
         if version.playlist.ended and latest.fetched_s - latest.shelved_s > _SHELVE_EVERY_S:
             latest.shelved_s = latest.fetched_s
@@ -203,8 +236,8 @@ class Playlists:
 
     def _keep(self, key: tuple[str, str], version: Version) -> _Latest:
         """A cache on the way may hand out a live playlist that is older than the last."""
-        latest, new = self._latest.get(key) or _Latest(version, 0.0), version.playlist
-        if new.ended or not 0 < latest.version.playlist.next_number - new.next_number <= new.count:
+        latest = self._latest.get(key) or _Latest(version, 0.0)
+        if not is_late_copy(version.playlist, latest.version.playlist.next_number):
             latest.version = version
         latest.fetched_s = time.monotonic()
         self._latest[key] = latest
@@ -217,23 +250,41 @@ def _join(
     found: dict[str, Outcome],
     live: bool,
     clear_only: bool,
-    reachable: Reachable,
+    upstream: OriginClient,
+    marks: tuple[str, ...],
 ) -> Joined:
     manifest = joined_manifest(url, sets, found, live)
     if clear_only:  # settled here, so that no key is fetched
         kept = (replace(one, obstacle=_KEPT_ON_HINT) if one.encrypted else one for one in manifest.sets)
         manifest = replace(manifest, sets=tuple(kept))
-    document = document_of(b"", HLS, manifest, reachable)
+    document = document_of(b"", HLS, manifest, upstream.origins.reachable)
     # A player has one video, whose rates count its audio in.
     entries = tuple(replace(entry, slot=0, audio_bps=(0, 0)) for entry in document.entries)
+    if manifest.live and marks:
+        entries = tuple(_apart_if_signed(entry, marks[0], upstream.signatures) for entry in entries)
     has_breaks = document.manifest.live and any(playlist.has_breaks for playlist in playlists_in(found))
     return Joined(replace(document, entries=entries), has_breaks)
 
 
+def _apart_if_signed(entry: Entry, mark: str, signatures: Signatures) -> Entry:
+    """A live ladder's key does not cover its segments' URLs, whose tokens must stay with their viewers."""
+    segments = entry.media_set.representations[-1].segments if entry.key else None
+    signed = segments and signatures.found_in(segments.listed[-1].url)
+    return replace(entry, key=marked_key(entry.key, mark)) if signed else entry
+
+
+def _signed(playlist: MediaPlaylist, signatures: Signatures) -> frozenset[int]:
+    stretches = [one for one in playlist.stretches.values() if signatures.found_in(one.locators[-1].url)]
+    return frozenset(hash(sendable(locator.url)) for one in stretches for locator in one.locators)
+
+
+def _sent(asker: Asker) -> str:
+    return ascii([(name, asker.headers.getall(name, ())) for name in asker.credentials])
+
+
 def _marks(access: Access) -> tuple[str, str]:
     """A playlist may hold tokens, so it is shared only among viewers who would ask for it in the same way."""
-    asker = access.asker
-    sent = [(name, asker.headers.getall(name, ())) for name in asker.credentials]
+    sent = _sent(access.asker)
     spare = access.spare_queries, access.spare_asker and sorted(access.spare_asker.headers.items())
     shared, own = (hashlib.sha256(ascii(said).encode()).hexdigest() for said in (sent, (sent, spare)))
     return shared, own

@@ -83,7 +83,7 @@ async def _compare(found: Findings, read: Read) -> Findings:
         lags = tuple(lag - segments for lag, segments in zip(lags, ahead, strict=True))
     against = obstacle(streams, mended=not keys) if one.self_contained else None
     against = against or (UNALIGNED if max(map(abs, leads_s)) > _DECODED_WITHIN_S else None)
-    if against := against or (unlike_segments(one) if lags else None):
+    if against := against or (await asyncio.to_thread(unlike_segments, one) if lags else None):
         return _hinted(found, *against)
     if one.self_contained:
         found = replace(found, verdict=_SWAPPABLE, tracks=tuple(track_for(it, bool(keys)) for it in streams))

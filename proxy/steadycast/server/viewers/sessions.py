@@ -1,8 +1,7 @@
 """What the proxy remembers of each viewer between requests. All of it can be rebuilt from the ticket."""
 
-import asyncio
 import zlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.titles.ladder import AskedSegment, Ladder, Shown
 from steadycast.server.titles.library import Holder
-from steadycast.server.titles.playlist_store import Listing
 from steadycast.server.viewers.cadence import Cadence
+from steadycast.server.viewers.listed import Listed
 from steadycast.server.viewers.pacing import Pacer
 from steadycast.server.viewers.returning import Fingerprint
 from steadycast.server.viewers.tickets import MediaPath, Role, Ticket
@@ -25,7 +24,6 @@ _ALIKE = 64  # players at one address that only their tokens tell apart
 _DUE = 0.8  # of the MPD's update period
 _DEEPEST = 32  # folders
 _AVOID_S = 20.0
-_PAST_STRETCHES = 8
 
 
 @dataclass(slots=True)
@@ -88,32 +86,6 @@ class Spliced(NamedTuple):
 Answer = Spliced | Stamp | int
 
 
-@dataclass(slots=True)
-class Listed:
-    """What an HLS viewer follows. Stretches go by the keys of their sets."""
-
-    key: str
-    listing: Listing | None = None
-    live: bool = False
-    ladders: dict[str, Ladder] = field(default_factory=dict)
-    passed: set[str] = field(default_factory=set)  # stretches that will not get a ladder
-    switched: dict[str, bool] = field(default_factory=dict)  # as each stretch began
-    parts: tuple[int, Mapping[str, int]] = (
-        0,
-        {},
-    )  # the rung whose playlist it read last, and `MediaPlaylist.parts`
-    parts_of: tuple[int, int] | None = None  # the rung and the segment whose parts it is loading
-    refreshing: asyncio.Task[None] | None = None
-    missed_s: float = float("-inf")  # when a segment that was not known last caused a refresh
-
-    def take(self, ladders: dict[str, Ladder]) -> None:
-        """The last few stretches that have left a live playlist may still be asked for."""
-        gone = [key for key in self.ladders if key not in ladders]
-        self.ladders = {key: self.ladders[key] for key in gone[-_PAST_STRETCHES:]} | ladders
-        while len(self.switched) > len(self.ladders) + _PAST_STRETCHES:
-            del self.switched[next(iter(self.switched))]
-
-
 @dataclass(slots=True, eq=False)
 class Session:
     text: str  # of the ticket
@@ -138,7 +110,9 @@ class Session:
     @property
     def holder(self) -> Holder:
         shown = (one.ladder for one in self.treatments.values() if one.ladder)
-        return Holder(self.ticket.viewer_id, {*shown, *(one.ladder for one in self.bindings.values())})
+        bound = (one.ladder for one in self.bindings.values())
+        listed = self.listed.ladders.values() if self.listed else ()
+        return Holder(self.ticket.viewer_id, {*shown, *bound, *listed})
 
     def follow(self, ladders: Iterable[Ladder]) -> None:
         """Moves to the ladders that have the latest tokens for those that it is on, under either name."""

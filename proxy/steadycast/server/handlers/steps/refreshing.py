@@ -20,7 +20,8 @@ from steadycast.server.titles.library import Library
 from steadycast.server.titles.playlist_store import Listing
 from steadycast.server.titles.privacy import Authority
 from steadycast.server.titles.tokens import with_query
-from steadycast.server.viewers.sessions import Listed, Session
+from steadycast.server.viewers.listed import Listed
+from steadycast.server.viewers.sessions import Session
 from steadycast.server.viewers.tickets import MediaPath
 
 _LOOK_AGAIN_S = 1.0
@@ -65,10 +66,11 @@ class Lister:
     def refresh(
         self, session: Session, listed: Listed, set_at: int, authority: Authority, hurry: bool = False
     ) -> asyncio.Task[None]:
-        """Reads the set's other playlists, and probes what is new in them. One runs at a time."""
-        if listed.refreshing is None or listed.refreshing.done():
-            listed.refreshing = asyncio.create_task(self._refresh(session, listed, set_at, authority, hurry))
-        return listed.refreshing
+        """Reads the set's other playlists, and probes what is new in them. One a set at a time."""
+        if (task := listed.refreshing.get(set_at)) is None or task.done():
+            work = self._refresh(session, listed, set_at, authority, hurry)
+            task = listed.refreshing[set_at] = asyncio.create_task(work)
+        return task
 
     async def _refresh(
         self, session: Session, listed: Listed, set_at: int, authority: Authority, hurry: bool
@@ -83,10 +85,10 @@ class Lister:
             listed.live = document.manifest.live
             ladders = await library.open(document, document.entries, authority, False, session.holder)
             session.follow(ladders.values())
-            listed.passed = {
+            passed = {
                 entry.media_set.key for entry in document.entries if entry.verdict.cause == "other_host"
             }
-            listed.take({ladder.declared.key: ladder for ladder in ladders.values()})
+            listed.take(set_at, {ladder.declared.key: ladder for ladder in ladders.values()}, passed)
             for ladder in ladders.values():
                 ladder.outdated |= _has_drifted(ladder)
             for entry in document.entries:

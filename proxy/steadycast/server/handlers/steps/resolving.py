@@ -1,21 +1,24 @@
 """Finds the ladder, and the treatment, that an HLS segment's URL means."""
 
 import asyncio
+import time
 
 from steadycast.formats.hls.stretches import ends
 from steadycast.formats.treatment import Treatment
-from steadycast.formats.urls import without_query
+from steadycast.formats.urls import sendable, without_query
 from steadycast.server.handlers.steps.refreshing import Lister
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.allowed import AllowedOrigins
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.library import Library
+from steadycast.server.viewers.listed import Listed
 from steadycast.server.viewers.playlist_roles import PlaylistRole
-from steadycast.server.viewers.sessions import Listed, Session
+from steadycast.server.viewers.sessions import Session
 from steadycast.server.viewers.tickets import MediaPath, Role
 
-_LOOK_AGAIN_S = 1.0
+_LOOK_AGAIN_S = 0.27  # just over the time for which a playlist is fresh in a hurry
 _PATIENCE_S = 1.0  # for the other rungs' playlists, where the segment can be sent without them
+_BREAK_PATIENCE_S = 2.5  # the same for a new stretch, where more is lost without them
 _STALLED_SEGMENTS = 2  # a rung that is further behind is not waited for
 
 
@@ -27,27 +30,47 @@ class Resolver:
 
     async def resolve(self, responder: Responder, session: Session, path: MediaPath) -> MediaPath:
         """The same request under its ladder's role, or as plain load if it has none."""
-        role, lister = PlaylistRole.parse(path.role), self._lister
-        listed = await lister.listed(responder, session, role.key, path)
-        if (
-            listed.refreshing
-            and not listed.refreshing.done()
-            and not self._is_ready(session, listed, role, path)
-        ):
-            await _wait(listed, role, listed.refreshing)
-        due = responder.began_s - listed.missed_s > _LOOK_AGAIN_S
-        if (
-            due
-            and listed.listing
-            and role.set_at is not None
-            and not self._is_ready(session, listed, role, path)
-        ):
-            listed.missed_s = responder.began_s
-            authority = lister.authority(responder.asker, session, listed.listing, path)
-            await _wait(listed, role, lister.refresh(session, listed, role.set_at, authority, hurry=True))
+        role = PlaylistRole.parse(path.role)
+        listed = await self._lister.listed(responder, session, role.key, path)
+        made_up = role.kind == Role.LISTED_FILES
+        url = "" if made_up else self._origins.url(self._origins.numbered(path.number, path.rest))
+        if not self._is_ready(session, listed, role, url):
+            await self._catch_up(responder, session, listed, role, path, url)
         ladder = listed.ladders.get(role.set_key)
-        kind = _kind(session, listed, role, ladder)
+        if ladder and listed.was_given(sendable(url)):
+            ladder.vouch(url)
+        kind = _kind(session, listed, role, ladder, url)
         return path._replace(role=kind if kind == Role.PLAIN else kind + (ladder.key if ladder else "-"))
+
+    async def _catch_up(
+        self,
+        responder: Responder,
+        session: Session,
+        listed: Listed,
+        role: PlaylistRole,
+        path: MediaPath,
+        url: str,
+    ) -> None:
+        """Reads the rungs' playlists. Live, one may be a little behind the viewer's, and is read again."""
+        if listed.listing is None or role.set_at is None:
+            return
+        ladder = listed.ladders.get(role.set_key)
+        awaited = ladder is None and listed.awaited == role.set_key
+        is_new = not (awaited or (ladder and ladder.title and not ladder.closed))
+        until_s = responder.began_s + (_BREAK_PATIENCE_S if is_new else _PATIENCE_S)
+        authority = self._lister.authority(responder.asker, session, listed.listing, path)
+        running = listed.refreshing.get(role.set_at)
+        while True:
+            task = self._lister.refresh(session, listed, role.set_at, authority, hurry=True)
+            await asyncio.wait([task], timeout=None if is_new else max(until_s - time.monotonic(), 0.0))
+            if self._is_ready(session, listed, role, url):
+                return
+            if task is running and task.done():  # it was not in a hurry
+                continue
+            if not listed.live or awaited or time.monotonic() + _LOOK_AGAIN_S > until_s:
+                listed.awaited = listed.awaited if role.set_key in listed.ladders else role.set_key
+                return
+            await asyncio.sleep(_LOOK_AGAIN_S)
 
     def first_part(self, session: Session, path: MediaPath) -> tuple[MediaPath, AskedSegment | None]:
         """As `resolve`, but at once. The first part of each segment stands for it, and the rest are load."""
@@ -61,7 +84,7 @@ class Resolver:
                 return path._replace(role=_unswitched(session) + ladder.key), ladder.find_part(rung, number)
         return path._replace(role=Role.PLAIN), None
 
-    def _is_ready(self, session: Session, listed: Listed, role: PlaylistRole, path: MediaPath) -> bool:
+    def _is_ready(self, session: Session, listed: Listed, role: PlaylistRole, url: str) -> bool:
         if (ladder := listed.ladders.get(role.set_key)) is None:
             return role.set_key in listed.passed
         switching, found = session.ticket.treatment is Treatment.SWITCH, ladder.findings
@@ -69,38 +92,42 @@ class Resolver:
             return False
         if not ladder.live or ladder.ranged:
             return True
-        asked = self._library.find(
-            ladder, self._origins.url(self._origins.numbered(path.number, path.rest)), 0
-        )
+        asked = self._library.find(ladder, url, 0)
         if asked is None or asked.time_s is None or not (switching and found.tracks):
             return asked is not None
         return not any(0 <= asked.time_s - end < _STALLED_SEGMENTS for end in ends(found.media_set))
 
 
-async def _wait(listed: Listed, role: PlaylistRole, refreshing: asyncio.Task[None]) -> None:
-    ladder = listed.ladders.get(role.set_key)
-    await asyncio.wait(
-        [refreshing], timeout=_PATIENCE_S if ladder and ladder.title and not ladder.closed else None
-    )
-
-
-def _kind(session: Session, listed: Listed, role: PlaylistRole, ladder: Ladder | None) -> Role:
-    """Under an init segment, a stretch goes on as it began. MPEG-TS has none, and can start to switch."""
+def _kind(session: Session, listed: Listed, role: PlaylistRole, ladder: Ladder | None, url: str) -> Role:
     treatment = session.ticket.treatment
     if role.kind == Role.LISTED_FILES:
         return Role.FILES
-    began = listed.switched.get(role.set_key)
-    if treatment is Treatment.SWITCH and ladder and ladder.findings.tracks and not ladder.ranged:
-        switches = ladder.findings.verdict.treatment is Treatment.SWITCH if began is None else began
-    else:
-        switches = False
-    if switches or (began is None and not (ladder and ladder.declared.self_contained)):
-        listed.switched[role.set_key] = switches
-    if switches:
+    if treatment is Treatment.SWITCH and _switches(listed, role, ladder, url):
         return Role.SWITCH
     if ladder is None or ladder.title is None or treatment is Treatment.PASS:
         return Role.PLAIN
     return _unswitched(session)
+
+
+def _switches(listed: Listed, role: PlaylistRole, ladder: Ladder | None, url: str) -> bool:
+    """A stretch goes on as it began. Only an init segment that was sent as it is rules out a later start."""
+    began, rungs = listed.switched.get(role.set_key), ladder.rungs if ladder else ()
+    if ladder is None or not ladder.findings.tracks or ladder.ranged:
+        switches = False
+    elif began is not None:
+        switches = began
+    else:
+        switches = ladder.findings.verdict.treatment is Treatment.SWITCH
+        inits = {sendable(without_query(rung.init.url)) for rung in rungs if rung.init}
+        if not role.is_init:  # a break need not name its init segment again
+            switches &= inits.isdisjoint(listed.plain_inits)
+        for init in inits if switches else ():
+            listed.plain_inits.pop(init, None)
+    if switches or role.is_init:
+        listed.switched[role.set_key] = switches
+    if role.is_init and not switches:
+        listed.note_plain_init(sendable(without_query(url)))
+    return switches
 
 
 def _unswitched(session: Session) -> Role:
