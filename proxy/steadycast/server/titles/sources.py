@@ -38,7 +38,8 @@ class Source:
 def meaning_of(data: bytes) -> Hashable:
     """What counts as a change. A packager that makes init segments on demand puts the time in each."""
     try:
-        # What follows the moov, in the start of a file that was read to find its index, is that index.
-        return read_track(data), hashlib.sha256(data[need(data, None, b"moov").end :]).digest()
+        # The start of a file that was read to find its index has that index after the moov.
+        _, _, index = data[need(data, None, b"moov").end :].partition(b"sidx")
+        return read_track(data), hashlib.sha256(index).digest()
     except Mp4Error:
         return hashlib.sha256(data).digest()
