@@ -1,22 +1,21 @@
-"""Answers requests that may be for a manifest. One is rewritten for its viewer, and the rest is relayed."""
+"""The HTTP side of requests that may be for a manifest. What is not one is relayed."""
 
 import asyncio
 import gzip
 import re
 
-from steadycast.formats.cmcd import parse_cmcd
 from steadycast.formats.hls.hls_format import HLS
 from steadycast.formats.hls.multivariant import is_multivariant
 from steadycast.formats.hls.playlist_text import without_directives
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.registry import format_of, is_manifest_name
-from steadycast.formats.treatment import Treatment
+from steadycast.server.handlers.mpd_answers import MpdAnswers
 from steadycast.server.handlers.own_urls import OwnUrls
 from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.playlist_answers import PlaylistAnswers
 from steadycast.server.handlers.sniffing import read_whole, sniff
 from steadycast.server.handlers.steps.refreshing import Lister
-from steadycast.server.handlers.viewer_manifest import Plan, ViewerManifests
+from steadycast.server.handlers.viewer_manifest import ViewerManifests, turned_away
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned
 from steadycast.server.http.refusal import RefusedError
@@ -27,11 +26,8 @@ from steadycast.server.origin.freshness import is_media_name
 from steadycast.server.origin.shared_response import OriginError, SharedResponse
 from steadycast.server.settings import Settings
 from steadycast.server.telemetry.tally import Tally
-from steadycast.server.titles.library import Holder, Library
-from steadycast.server.titles.privacy import Authority
-from steadycast.server.titles.versions import Document
+from steadycast.server.titles.library import Library
 from steadycast.server.viewers.audience import Audience
-from steadycast.server.viewers.returning import Fingerprint
 from steadycast.server.viewers.sessions import Session, Sessions
 from steadycast.server.viewers.tickets import NO_TICKET, MediaPath, Role, Wishes, read_wishes
 
@@ -56,15 +52,15 @@ class ManifestHandler:
     ) -> None:
         self._settings = settings
         self._upstream = upstream
-        self._library = library
         self._sessions = sessions
         self._audience = audience
         self._passthrough = passthrough
         self._cors = cors
         self._tally = tally
-        self._viewer_manifests = ViewerManifests(settings, upstream.origins, upstream.signatures, tally)
-        self._urls = OwnUrls(settings, upstream.origins, library.shelf)
-        self._playlists = PlaylistAnswers(upstream, library, lister, self._viewer_manifests, self._urls)
+        planner = ViewerManifests(settings, upstream.origins, upstream.signatures, tally)
+        urls = OwnUrls(settings, upstream.origins, library.shelf)
+        self._mpds = MpdAnswers(upstream, library, sessions, audience, planner, urls)
+        self._playlists = PlaylistAnswers(upstream, library, lister, planner, urls)
 
     async def serve(self, responder: Responder, place: Place, session: Session | None = None) -> None:
         """`session` is given when a live player refreshes at the Location that it was told."""
@@ -154,9 +150,7 @@ class ManifestHandler:
     ) -> tuple[bytes | None, str]:
         """A manifest that a player starts from, and the treatments of its video."""
         if format_of(data) is not HLS:
-            document = await self._library.documents.read(data, self._upstream.origins.url(place))
-            body, plan = await self._present(responder, document, answer, place, wishes, session)
-            return body, plan.summary
+            return await self._mpds.present(responder, data, answer, place, wishes, session)
         if not is_multivariant(data):
             return await self._playlists.lone(responder, data, answer.url, place), "pass;cause=one_rung"
         asker, address = responder.asker, self._audience.address(responder.asker)
@@ -165,79 +159,7 @@ class ManifestHandler:
         )
         ticket = self._audience.ticket(asker, place, treatment, wishes)
         return await self._playlists.multivariant(
-            responder, data, answer, ticket, self._turned_away(treatment)
-        )
-
-    def _turned_away(self, treatment: Treatment) -> bool:
-        if not self._sessions.full or treatment is Treatment.PASS:
-            return False
-        message = f"new viewers play unsteered: {self._sessions.limit} are playing (limits.viewers)"
-        self._tally.fallback("viewer_limit", message)
-        return True
-
-    async def _present(
-        self,
-        responder: Responder,
-        document: Document,
-        answer: SharedResponse,
-        place: Place,
-        wishes: Wishes,
-        session: Session | None,
-    ) -> tuple[bytes | None, Plan]:
-        asker, manifest, now_s = responder.asker, document.manifest, responder.began_s
-        address = self._audience.address(asker)
-        fingerprint = None
-        if session is None and manifest.live:
-            if self._audience.seating:
-                self._audience.seating.expect_refreshes(responder, address)
-            fingerprint = self._fingerprint(responder, place, wishes)
-            session = self._sessions.returning(fingerprint, manifest.update_period_s, now_s)
-        group = self._audience.group(address, wishes.group)
-        treatment = self._audience.treatment(wishes, asker, address, group)
-        ticket = session.ticket if session else self._audience.ticket(asker, place, treatment, wishes)
-        if session is None and self._turned_away(treatment):
-            ladders, refusal = {}, "viewer_limit"
-        else:
-            authority = Authority.given(self._upstream, asker, answer)
-            if ticket.treatment is not Treatment.PASS:
-                document = await self._library.documents.whole(document, authority, self._tally)
-            entries = () if ticket.treatment is Treatment.PASS else document.entries
-            holder = session.holder if session else Holder()
-            ladders = await self._library.open(document, entries, authority, session is None, holder)
-            refusal = "title_limit"
-        plan = self._viewer_manifests.plan(
-            document, ladders, ticket, session.treatments if session else {}, refusal
-        )
-        root = self._urls.root(responder)
-        text = session.text if session else await self._urls.ticket_text(ticket, root)
-        if session is None and manifest.live and plan.steers:
-            session = self._sessions.open(text, ticket, address, group, now_s)
-        if session is not None:
-            session.treatments, session.refreshed_s, session.seen_s = plan.treatments, now_s, now_s
-            session.refreshed_at = place
-            session.follow(ladders.values())
-            self._sessions.set_fingerprint(session, fingerprint)
-        return await self._viewer_manifests.write(document, plan, ticket, text, place, root), plan
-
-    def _fingerprint(self, responder: Responder, place: Place, wishes: Wishes) -> Fingerprint:
-        asker, signatures = responder.asker, self._upstream.signatures
-        url = self._upstream.origins.url(place)
-        session_id = parse_cmcd(responder.cmcd()).session_id
-        tokens = hash((url, asker.headers.get("Authorization"), asker.headers.get("Cookie")))
-        lasting = (
-            self._audience.address(asker),
-            asker.user_agent,
-            session_id,
-            signatures.unsigned(url),
-            wishes,
-        )
-        connection = (
-            None
-            if asker.trusted
-            else responder.request.transport and responder.request.transport.get_extra_info("peername")
-        )
-        return Fingerprint(
-            hash(lasting), tokens, connection, bool(session_id), asker.user_agent.startswith("Mozilla/")
+            responder, data, answer, ticket, turned_away(self._sessions, treatment, self._tally)
         )
 
 

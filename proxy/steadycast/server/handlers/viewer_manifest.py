@@ -17,6 +17,7 @@ from steadycast.server.telemetry.tally import Tally
 from steadycast.server.titles.ladder import Ladder, Shown
 from steadycast.server.titles.versions import Document, Entry
 from steadycast.server.viewers.audience import weaker
+from steadycast.server.viewers.sessions import Sessions
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
 _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
@@ -129,6 +130,16 @@ class ViewerManifests:
             fallback=(ROOT, fallback_url) if fallback_url else None,
         )
         return manifest, steered, layout
+
+
+def turned_away(sessions: Sessions, treatment: Treatment, tally: Tally) -> bool:
+    """Whether a new viewer is one too many, which is then counted."""
+    if not sessions.full or treatment is Treatment.PASS:
+        return False
+    tally.fallback(
+        "viewer_limit", f"new viewers play unsteered: {sessions.limit} are playing (limits.viewers)"
+    )
+    return True
 
 
 def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | None, refusal: str) -> Shown:

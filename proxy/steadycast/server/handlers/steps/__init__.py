@@ -1,5 +1,6 @@
 """The steps of a segment's way, which its handler takes in order.
 
+    resolving   for HLS, which ladder and treatment a URL means, as `refreshing` keeps them
     finding     the viewer's ladder, and the segment that the URL means
     following   the same, where that ladder has changed under the viewer
     choosing    the rung, under the `ceiling`, and as `resumes` demands
