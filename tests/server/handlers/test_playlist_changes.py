@@ -228,3 +228,42 @@ async def test_a_player_that_loads_two_sets_at_once_has_both_switched(rig):
     lists = [uris(*pair) for pair in zip(await asyncio.gather(*map(rig.get, urls)), urls, strict=True)]
     for segments in lists * 2:
         assert sent_rung(await rig.get(segments[0])) == 0
+
+
+async def test_a_live_token_in_the_path_may_be_renewed_at_each_refresh():
+    def signed(last):
+        return lambda rung: window(last)(rung).replace("seg-", f"/t/{last}/seg-")
+
+    async with rigged(titles={"ignore": ["^/t/[^/]+"]}) as rig:
+        publish(rig.origin, signed(3))
+        rig.force(lambda: 0)
+        playing = await tune_in(rig)
+        held = playing.segments
+        publish(rig.origin, signed(4))
+        await rig.get((await refreshed(rig, playing))[-1])
+        assert sent_rung(await rig.get(held[-1])) == 0
+        assert rig.origin.asked("seg-0-3.m4s")[-1].path == "/t/3/seg-0-3.m4s"
+
+
+async def test_an_init_segment_that_changes_without_a_break_ends_switching(rig):
+    def changed(rung):
+        return window(3, tail=[f'#EXT-X-MAP:URI="b/init-{rung}.mp4"', f"#EXTINF:2,\nseg-{rung}-4.m4s"])(rung)
+
+    publish(rig.origin, window(3))
+    rig.force(lambda: 0)
+    playing = await tune_in(rig)
+    await rig.get(playing.segments[2])
+    publish(rig.origin, changed)
+    later, files = await refreshed(rig, playing), rig.origin.files
+    assert (await rig.get(tagged(playing.playlist, playing.url, "MAP")[1])).body == files["init-2.mp4"]
+    assert (await rig.get(later[3])).body == files["seg-2-4.m4s"]
+
+
+async def test_a_live_viewer_plays_on_after_a_restart():
+    async with rigged() as first:
+        publish(origin := first.origin, window(3))
+        path = (await tune_in(first)).segments[2].removeprefix(first.server.url)
+        publish(origin, window(4))
+        async with rigged(origin=origin) as rig:
+            rig.force(lambda: 0)
+            assert (await rig.get(path)).body == switched(origin.files, 0, 3)

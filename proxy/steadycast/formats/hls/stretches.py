@@ -14,6 +14,7 @@ from steadycast.formats.urls import without_query
 Obstacle = tuple[str, str]  # a cause, and a reason
 
 UNALIGNED = "unaligned", "segments start at different times in different rungs"
+INIT_CHANGES = "no_init", "the init segment changes where there is no discontinuity"
 _DRIFT = 0.25  # of a segment, that rounded durations may add up to
 _EDGES_WITHIN = 2  # segments by which live playlists that are numbered alike may be ahead of each other
 
@@ -69,7 +70,7 @@ def _container(stretch: Stretch) -> str:
 
 def _in_files(one: MediaSet, stretches: Sequence[Stretch]) -> Obstacle | None:
     if any(len(stretch.inits) > 1 for stretch in stretches):
-        return "no_init", "the init segment changes where there is no discontinuity"
+        return INIT_CHANGES
     if len({locator.byte_range is None for stretch in stretches for locator in stretch.locators}) > 1:
         return "byte_ranges", "some segments are byte ranges, and others are files"
     rungs, methods = one.representations, key_methods(one)

@@ -12,8 +12,9 @@ from cachetools import TTLCache
 
 from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.track import Track
-from steadycast.formats.presentation import MediaSet
+from steadycast.formats.presentation import MediaSet, Representation
 from steadycast.formats.treatment import Treatment, Verdict
+from steadycast.formats.urls import without_query
 from steadycast.quality.background.catalog import Catalog
 from steadycast.quality.curves.table import MAX_TABLE_BYTES, table_url
 from steadycast.server.origin.client import OriginClient
@@ -36,6 +37,7 @@ _PROBES_AT_ONCE = 32
 _PROBE_WAIT_S = 4.0  # players give up on an MPD after about 10 s
 _TABLE_WAIT_S = 2.5
 _COMPARED = 4096
+_MODELS = 64  # of a live rung's last segments, each may have been listed with another token
 _IDLE_S = 300.0
 _IDLE_WHEN_FULL_S = 30.0
 
@@ -86,7 +88,8 @@ class Library:
         now_s, ladders, held = time.monotonic(), {}, dict[str, list[Ladder]]()
         for one in holder.ladders:
             held.setdefault(one.declared.key, []).append(one)
-        for entry in entries:
+        # Probes take turns, and a live viewer starts at the end.
+        for entry in entries[::-1] if document.manifest.live and not document.data else entries:
             own = holder._replace(ladders=held.get(entry.media_set.key, ()))
             if entry.key and (ladder := self._ladder(document, entry, own, now_s)):
                 ladders[entry.key] = ladder
@@ -94,6 +97,7 @@ class Library:
                 another_try = bool(ladder.findings.trouble) and ladder.probed_as != authority.mark
                 if ladder.probing is None and (another_try or probe_is_due(ladder, now_s, recheck)):
                     ladder.probing = asyncio.create_task(self._probe(ladder, authority))
+        ladders = {entry.key: ladders[entry.key] for entry in entries if entry.key in ladders}
         await self.documents.shelve(document, ladders.values(), now_s)
         if probing := [ladder.probing for ladder in ladders.values() if ladder.probing]:
             await asyncio.wait(probing, timeout=_PROBE_WAIT_S)
@@ -133,7 +137,9 @@ class Library:
         """The segment that a URL means, even if the token in its path is not the manifest's."""
         if asked := ladder.find(url, first_byte):
             return asked
-        models = (rung.init.url if rung.init else rung.base_url for rung in ladder.rungs)
+        if self._upstream.signatures.less_ignored(url) == url:
+            return None
+        models = (model for rung in ladder.rungs for model in _models(rung, url))
         for known in {self._upstream.signatures.as_in(url, model) for model in models} - {url}:
             if asked := ladder.find(known, first_byte):
                 return replace(asked, url=url)
@@ -284,3 +290,10 @@ class Library:
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
+
+
+def _models(rung: Representation, url: str) -> list[str]:
+    """URLs that may have the token under which the rung lists that file."""
+    listed, name = segments_of(rung).listed, without_query(url).rpartition("/")[2]
+    alike = [one.url for one in listed[-_MODELS:] if name in one.url]
+    return [rung.init.url if rung.init else rung.base_url, *(one.url for one in listed[:1]), *alike]

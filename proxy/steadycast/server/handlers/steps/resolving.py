@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from steadycast.formats.hls.stretches import ends
+from steadycast.formats.hls.stretches import INIT_CHANGES, ends
 from steadycast.formats.treatment import Treatment
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.handlers.steps.refreshing import Lister
@@ -112,13 +112,19 @@ def _kind(session: Session, listed: Listed, role: PlaylistRole, ladder: Ladder |
 def _switches(listed: Listed, role: PlaylistRole, ladder: Ladder | None, url: str) -> bool:
     """A stretch goes on as it began. Only an init segment that was sent as it is rules out a later start."""
     began, rungs = listed.switched.get(role.set_key), ladder.rungs if ladder else ()
+    inits = {sendable(without_query(rung.init.url)) for rung in rungs if rung.init}
     if ladder is None or not ladder.findings.tracks or ladder.ranged:
         switches = False
+    elif (
+        role.is_init
+        and ladder.declared.obstacle == INIT_CHANGES
+        and sendable(without_query(url)) not in inits
+    ):
+        switches = False  # the ladder knows only the stretch's first
     elif began is not None:
         switches = began
     else:
         switches = ladder.findings.verdict.treatment is Treatment.SWITCH
-        inits = {sendable(without_query(rung.init.url)) for rung in rungs if rung.init}
         if not role.is_init:  # a break need not name its init segment again
             switches &= inits.isdisjoint(listed.plain_inits)
         for init in inits if switches else ():
