@@ -157,6 +157,8 @@ class Controller:
             self._asked(now_s, viewer, curves, segment, curve)
             if (allowed or None) != viewer.allowed or viewer.lower_requests:
                 follow_ceiling(viewer, allowed or None)
+            if admitted and viewer.decision and viewer.market.solved_s is None:
+                viewer.market.price = viewer.decision.price  # in case its solve has to wait
             if admitted or (
                 self._fitted and 0 < viewer.score.segments <= tuning.NEW_SEGMENTS and _outdated(viewer)
             ):

@@ -202,6 +202,14 @@ class Viewer:
         self.hopeless = False  # even its lowest rung would take most of the link
         self.gone = False
 
+    @property
+    def between_segments(self) -> bool:
+        """Whether the video that it has asked for has arrived."""
+        playback = self.playback
+        return not (self.open_video or playback.waiting) and (
+            playback.front < 0 or bool(playback.credited & 1)
+        )
+
     def link_rate(self) -> RateEstimate:
         """The estimate that says how much link time the viewer's bits take."""
         group = self.group

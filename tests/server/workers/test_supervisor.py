@@ -11,8 +11,12 @@ import aiohttp
 import pytest
 from yarl import URL
 
+from steadycast.errors import SteadycastError
+from steadycast.server.workers.supervisor import Supervisor
 from steadycast.testbed.proxy_process import run_proxy
-from tests.server.rig import client_session, origin_server, segment_urls, title_files, until
+from tests.quality.ladders import REAL_SEGMENTS, ffmpeg, real_title
+from tests.server.cdn import top_urls
+from tests.server.rig import client_session, origin_server, segment_urls, settings_for, title_files, until
 
 
 def children(pid):
@@ -147,3 +151,50 @@ async def test_sigterm_closes_the_port_and_lets_responses_finish(get, settings):
         assert proxy.process.returncode == 0
         assert all(map(has_ended, workers))
         assert "ERROR" not in proxy.log()
+
+
+_FEEBLE = """
+import pickle, socket, sys
+line, ready = socket.socket(fileno=int(sys.argv[1])), pickle.dumps({ready!r})
+line.sendall(len(ready).to_bytes(8) + ready)
+line.recv(2**20)
+"""
+
+
+def feeble_supervisor(tmp_path, monkeypatch, ready):
+    """Its one worker says `ready`, and ends."""
+    (tmp_path / "feeble_worker.py").write_text(_FEEBLE.format(ready=ready))
+    monkeypatch.syspath_prepend(tmp_path)
+    return Supervisor(settings_for("http://127.0.0.1:1"), 1, "feeble_worker")
+
+
+async def test_a_worker_that_keeps_ending_is_replaced_ever_more_slowly(tmp_path, monkeypatch, caplog):
+    async with feeble_supervisor(tmp_path, monkeypatch, True).running([]):
+        await until(lambda: len(caplog.messages) >= 4)
+    assert [one.rpartition(" in ")[2] for one in caplog.messages] == ["0 s", "0.25 s", "0.5 s", "1 s"]
+
+
+async def test_a_worker_that_cannot_start_stops_the_server_and_says_why(tmp_path, monkeypatch):
+    with pytest.raises(SteadycastError, match="worker 1 could not start: no such file"):
+        async with feeble_supervisor(tmp_path, monkeypatch, "no such file").running([]):
+            pass
+
+
+async def test_a_title_that_is_warmed_is_measured_once_and_both_workers_have_its_curves(get, settings):
+    settings |= {"measure.enabled": True, "measure.low_priority": False}
+    settings["measure.ffmpeg"] = str(ffmpeg().path)
+    async with origin_server() as origin, run_proxy(origin.url, settings) as proxy:
+        origin.files = {path.name: path.read_bytes() for path in real_title().iterdir() if path.is_file()}
+        urls = [top_urls((await get(f"{proxy.url}/manifest.mpd")).decode()) for _ in range(8)]
+        async with proxy.session.post(
+            f"{proxy.admin_url}/api/warm", json={"manifest": "/manifest.mpd"}
+        ) as call:
+            assert call.status == 202
+            path = f"/api/warm/{(await call.json())['id']}"
+        warming = await eventually(lambda: proxy.api(path), lambda now: now["state"] in ("done", "failed"))
+        assert warming["state"] == "done", f"{warming} {proxy.log()}"
+        for url in urls:
+            await get(url(1))
+        listed = await eventually(lambda: proxy.api("/api/viewers"), lambda now: now["total"] == 8)
+        assert {one["decision"]["source"] for one in listed["viewers"]} == {"measured"}
+        assert (await proxy.metrics()).total("steadycast_measured_segments_total") == REAL_SEGMENTS

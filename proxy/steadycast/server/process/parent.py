@@ -25,6 +25,7 @@ from steadycast.server.workers.cores import one_group
 from steadycast.server.workers.desk import Desk, share_of
 from steadycast.server.workers.rounds import match_viewers, repeat, take_pulses
 from steadycast.server.workers.supervisor import Supervisor
+from steadycast.server.workers.warm_relay import relay_warm_calls
 
 _log = logging.getLogger("steadycast")
 
@@ -76,7 +77,7 @@ async def with_workers(settings: Settings, count: int) -> AsyncIterator[Parent]:
     overview = Combined(supervisor)
 
     async def look_in() -> float:
-        overview.warn_of_hop()
+        overview.warn()
         return await take_pulses(supervisor)
 
     async with contextlib.AsyncExitStack() as stack:
@@ -86,8 +87,9 @@ async def with_workers(settings: Settings, count: int) -> AsyncIterator[Parent]:
             one.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, 1)
         listen = Address(host, listening[-1].getsockname()[1])
         admin_stack = await stack.enter_async_context(contextlib.AsyncExitStack())  # it outlasts the drain
-        await stack.enter_async_context(supervisor.running(listening))
-        admin = await admin_stack.enter_async_context(admin_port(make_admin_app(overview), settings.admin))
+        folder = await stack.enter_async_context(supervisor.running(listening))
+        relay_warm_calls(app := make_admin_app(overview), folder)
+        admin = await admin_stack.enter_async_context(admin_port(app, settings.admin))
         stack.push_async_callback(cancel, asyncio.create_task(repeat(look_in)))
         if settings.groups.finding:
             matching = repeat(partial(match_viewers, supervisor, Matchmaker()))

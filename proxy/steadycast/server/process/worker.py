@@ -16,6 +16,7 @@ from steadycast.server.workers.desk import Brief, Desk
 from steadycast.server.workers.line import Line
 from steadycast.server.workers.roster import Roster
 from steadycast.server.workers.usher import Usher
+from steadycast.server.workers.warm_relay import answering_warm_calls
 
 
 async def _work(descriptor: int) -> None:
@@ -48,6 +49,8 @@ async def _serve(brief: Brief, line: Line) -> None:
                 listening = stack.enter_context(socket.socket(fileno=one))
                 listening.setblocking(False)
                 stack.push_async_callback(cancel, asyncio.create_task(accept(listening, usher.accepted)))
+            if brief.me == 0:
+                await stack.enter_async_context(answering_warm_calls(proxy, brief.folder))
             line.send(True)
             await stop.wait()
         usher.stop()

@@ -23,6 +23,11 @@ from steadycast.server.workers.joint_census import joint_census
 from steadycast.server.workers.supervisor import Supervisor
 
 _HOP_SHARE = 0.9  # of all viewers: one worker may have little but one office's
+_MANY_PASSED, _PASSED_SHARE = 10_000, 0.25
+_SHARED_CONNECTIONS = (
+    "many requests reach the wrong worker, which costs several times their usual CPU time. If a balancer "
+    "shares its connections between viewers, turn that off (in HAProxy, http-reuse never), or run one worker."
+)
 _log = logging.getLogger("steadycast")
 
 
@@ -35,6 +40,7 @@ class Combined:
         self.draining = False
         self._supervisor = supervisor
         self._said: Hop | None = None
+        self._said_passed = False
 
     @property
     def settings(self) -> Settings:
@@ -49,10 +55,17 @@ class Combined:
         found = (one.hop for one in pulses if one.hop)
         return next((hop for hop in found if viewers[hop.address] >= _HOP_SHARE * viewers.total()), None)
 
-    def warn_of_hop(self) -> None:
+    def warn(self) -> None:
+        """Of what stands in front of the server, once."""
         if (hop := self.hop) and hop != self._said:
             self._said = hop
             _log.warning("%s", hop.advice)
+        totals = [one.readings.totals for one in self._supervisor.workers.values() if one.readings]
+        passed = sum(one.moves["connection"] for one in totals)
+        responses = sum(one.tally.responses.total() for one in totals)
+        if passed > max(_MANY_PASSED, _PASSED_SHARE * responses) and not self._said_passed:
+            self._said_passed = True
+            _log.warning(_SHARED_CONNECTIONS)
 
     async def readings(self) -> Readings:
         """A worker that does not answer counts with its last figures, so that no total falls."""

@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 from steadycast.control import Controller, Match, Record, Viewer
-from steadycast.server.handlers.steps.finding import SWITCHED_ROLES
 from steadycast.server.handlers.steps.resumes import is_partial
 from steadycast.server.http.responder import Responder
 from steadycast.server.settings import Settings
-from steadycast.server.viewers.sessions import Bearings, Session, Sessions
-from steadycast.server.viewers.tickets import MediaPath, Ticket
+from steadycast.server.viewers.sessions import Bearings, Session, Sessions, Spliced
+from steadycast.server.viewers.tickets import MediaPath, Role, Ticket
 from steadycast.server.workers.roster import Roster
 
 # A player that always has a segment under way is moved after this long, and that one is not counted.
 _PATIENCE_S = 8.0
+_NOT_VIDEO = (Role.PLAIN, Role.MANIFEST, Role.PLAYLIST)
 
 
 class Leaving(NamedTuple):
@@ -119,11 +119,11 @@ def _streams(session: Session, controller: Controller) -> list[Viewer]:
 
 def can_leave(responder: Responder, leaving: Leaving, path: MediaPath, controller: Controller) -> bool:
     """Whether the request starts on new video with none under way, so that nothing is left to resume."""
-    if len(path.role) == 1 or (path.role[0] in SWITCHED_ROLES and is_partial(responder.asker.range)):
+    switched = any(isinstance(answer, Spliced) for answer in leaving.session.answers.values())
+    if path.role[0] in _NOT_VIDEO or (switched and is_partial(responder.asker.range)):
         return False
     streams = _streams(leaving.session, controller)
     for meter in list(responder.connection.meters.open):  # one on another connection may just have ended
         if meter.transfer is not None and meter.transfer.viewer in streams:
             meter.look(responder.began_s)
-    busy = any(viewer.open_video or viewer.playback.waiting for viewer in streams)
-    return not busy or responder.began_s - leaving.since_s > _PATIENCE_S
+    return all(one.between_segments for one in streams) or responder.began_s - leaving.since_s > _PATIENCE_S

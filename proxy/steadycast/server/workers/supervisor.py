@@ -66,8 +66,8 @@ class Supervisor:
         self._stopping = False
 
     @contextlib.asynccontextmanager
-    async def running(self, listening: Sequence[socket.socket]) -> AsyncIterator[None]:
-        """It closes the listening sockets. Raises SteadycastError if a worker cannot start."""
+    async def running(self, listening: Sequence[socket.socket]) -> AsyncIterator[Path]:
+        """Gives the workers' folder, and closes the sockets. Raises SteadycastError if one cannot start."""
         with _private_folder() as folder:
             descriptors = [one.fileno() for one in listening]
             brief = Brief(self.settings, 0, descriptors, self._boxes, self._roster.descriptor, folder)
@@ -77,7 +77,7 @@ class Supervisor:
             ]
             try:
                 await asyncio.gather(*firsts)
-                yield
+                yield folder
             finally:
                 for one in listening:
                     one.close()
