@@ -172,3 +172,22 @@ tests:
         eval_time: 8m
         exp_samples:
           - {labels: 'job_policy:steadycast_startup_seconds:p95_5m{job="j", policy="avr"}', value: 1.5}
+
+  - name: a refused reload and a hop fire if they last
+    interval: 1m
+    input_series:
+      - {series: 'steadycast_last_reload_failed{job="j", instance="a"}', values: 1x20}
+      - {series: 'steadycast_last_reload_failed{job="j", instance="b"}', values: 0x12 1x7}
+      - {series: 'steadycast_behind_hop{job="j", instance="a"}', values: 1x20}
+      - {series: 'steadycast_behind_hop{job="j", instance="b"}', values: 0x12 1x7}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: SteadycastReloadFailed
+        exp_alerts:
+          - exp_labels: {severity: warning, job: j, instance: a}
+            exp_annotations: {summary: a refused its new settings or certificate.}
+      - eval_time: 15m
+        alertname: SteadycastBehindHop
+        exp_alerts:
+          - exp_labels: {severity: warning, job: j, instance: a}
+            exp_annotations: {summary: "Every viewer of a comes through one local hop, which hides their links."}

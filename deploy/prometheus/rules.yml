@@ -101,3 +101,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of {{ $labels.resource }}."
+      - alert: SteadycastReloadFailed
+        # It serves on with its old settings, but would not start again with the new ones.
+        expr: steadycast_last_reload_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new settings or certificate."
+      - alert: SteadycastBehindHop
+        expr: steadycast_behind_hop == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Every viewer of {{ $labels.instance }} comes through one local hop, which hides their links."
