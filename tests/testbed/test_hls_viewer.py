@@ -1,5 +1,6 @@
 import re
 
+import aiohttp
 import pytest
 
 from steadycast.quality.curves.curve import Rung
@@ -33,6 +34,15 @@ async def test_it_plays_hls_and_fetches_only_the_playlists_of_rungs_that_it_take
         "/show/media_0.m3u8",
         "/show/media_2.m3u8",
     ]
+
+
+async def test_a_programmes_playlists_cross_the_link_compressed(programme):
+    async with (
+        serve_origin(made={"show": programme}) as origin,
+        aiohttp.request("GET", f"{origin.url}/show/media_0.m3u8") as response,
+    ):
+        assert "Content-Encoding" in response.headers
+        assert await response.read() == programme.read("media_0.m3u8")
 
 
 async def test_through_the_proxy_it_is_switched_by_the_programmes_table(programme):

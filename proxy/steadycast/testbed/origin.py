@@ -70,6 +70,9 @@ async def serve_origin(
         response: web.StreamResponse
         if made and first in made and (body := made[first].read(rest)) is not None:
             response = _from_memory(request, body, headers)
+            if rest.endswith(".m3u8") and response.status == 200:
+                response.enable_compression()  # as real origins do; else an hour's list stalls a slow link
+                response.headers["Vary"] = "Accept-Encoding"
         elif root and (path := _file_under(root, request.path[1:])):
             response = web.FileResponse(path, headers=headers)
         else:
