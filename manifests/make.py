@@ -1,4 +1,4 @@
-"""Writes the example MPDs and their quality tables, with their media, into a folder.
+"""Writes the example MPDs, HLS playlists and quality tables, with their media, into a folder.
 
 python manifests/make.py FOLDER
 """
