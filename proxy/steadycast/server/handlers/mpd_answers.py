@@ -66,7 +66,9 @@ class MpdAnswers:
             holder = session.holder if session else Holder()
             ladders = await self._library.open(document, entries, authority, session is None, holder)
             refusal = "title_limit"
-        plan = self._planner.plan(document, ladders, ticket, session.treatments if session else {}, refusal)
+        before = session.treatments if session else {}
+        clear_only = session is not None and not before and not session.keys_switched
+        plan = self._planner.plan(document, ladders, ticket, before, refusal, clear_only)
         root = self._urls.root(responder)
         text = session.text if session else await self._urls.ticket_text(ticket, root)
         if session is None and manifest.live and plan.steers:

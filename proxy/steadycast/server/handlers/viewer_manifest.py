@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from steadycast.formats.presentation import Manifest
-from steadycast.formats.showing import Layout, Offer, SteeredSet
+from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.handlers.shared_forms import QUERY, ROOT, TICKET, filled_in, route_to, shared_form
@@ -20,6 +20,9 @@ from steadycast.server.viewers.audience import weaker
 from steadycast.server.viewers.sessions import Sessions
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, path_to
 
+# In the Location of a live viewer whose encrypted video is switched. Its ticket does not say so: one that an
+# earlier release hinted has the same, and could not follow a switched MPD.
+KEYS_MARK = "_steadycast_keys"
 _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
 
 
@@ -59,8 +62,12 @@ class ViewerManifests:
         ticket: Ticket,
         shown_before: Mapping[str, Shown],
         refusal: str,
+        clear_only: bool = False,
     ) -> Plan:
-        """`refusal` is the cause to give for a steerable set that has no ladder."""
+        """`refusal` is the cause to give for a steerable set that has no ladder.
+
+        With `clear_only`, this viewer's encrypted sets were not switched so far, and stay so.
+        """
         plan = Plan()
         for entry in document.entries:
             one = entry.media_set
@@ -69,7 +76,7 @@ class ViewerManifests:
             before = shown_before.get(one.key)
             shown = _show(entry, ladders.get(entry.key), ticket, before, refusal)
             if not (before and before.behind):
-                shown = _minding_keys(shown, ticket, self._settings)
+                shown = _minding_keys(shown, ticket, self._settings, clear_only)
             plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
             if verdict.cause == "empty" and document.manifest.live and ticket.treatment is not Treatment.PASS:
                 plan.awaits_segments = True
@@ -123,13 +130,19 @@ class ViewerManifests:
         layout = Layout(
             own_url=ROOT + path_to(NO_TICKET, Role.PLAIN, own),
             route=route_to(self._origins, Role.PLAIN, plan.steers),
-            refresh=route_to(self._origins, Role.MANIFEST) if manifest.live and plan.steers else None,
+            refresh=self._refresh_route(plan) if manifest.live and plan.steers else None,
             query=f"?{QUERY}" if has_query else "",
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(ROOT, fallback_url) if fallback_url else None,
         )
         return manifest, steered, layout
+
+    def _refresh_route(self, plan: Plan) -> Route:
+        route = route_to(self._origins, Role.MANIFEST)
+        if not any(behind and plan.ladders[key].encrypted for key, _, behind in plan.roles):
+            return route
+        return lambda url: route(url + ("&" if "?" in url else "?") + KEYS_MARK)
 
 
 def turned_away(sessions: Sessions, treatment: Treatment, tally: Tally) -> bool:
@@ -166,11 +179,13 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
     return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
 
 
-def _minding_keys(shown: Shown, ticket: Ticket, settings: Settings) -> Shown:
+def _minding_keys(shown: Shown, ticket: Ticket, settings: Settings, clear_only: bool) -> Shown:
     if not (shown.behind and (ladder := shown.ladder) and ladder.encrypted):
         return shown
     if settings.steer.encrypted == "hint":
         return Shown(Verdict(Treatment.HINT, "encrypted", "steer.encrypted keeps it on hint"), ladder)
+    if clear_only:
+        return Shown(Verdict(Treatment.HINT, "encrypted", "this viewer began on hint"), ladder)
     # Shown one rung, a player could not leave its tier. And ffmpeg ignores an IV that a segment restates.
     if ticket.offer is Offer.SINGLE and not ladder.encrypted_alike:
         why = "the rungs differ in key or IV, and this player would be shown only one"

@@ -24,6 +24,7 @@ _ALIKE = 64  # players at one address that only their tokens tell apart
 _DUE = 0.8  # of the MPD's update period
 _DEEPEST = 32  # folders
 _AVOID_S = 20.0
+_BINDING_NAMES = 16  # each new period of a signed live stream would else leave one behind
 
 
 @dataclass(slots=True)
@@ -103,6 +104,7 @@ class Session:
     listed: Listed | None = None
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
+    keys_switched: bool = False  # its Location says that its encrypted video is switched
     fingerprint: Fingerprint | None = None  # None once it has heeded Location
     refreshed_at: Place | None = None
     refreshed_s: float = 0.0
@@ -122,6 +124,8 @@ class Session:
                 if old is not ladder and old.identity == ladder.identity and ladder.title is old.title:
                     binding.ladder = ladder
                     self.bindings.setdefault(role[0] + ladder.key, binding)
+        for role in list(self.bindings)[:-_BINDING_NAMES]:
+            del self.bindings[role]
 
     def mpd_places(self, path: MediaPath) -> list[Place]:
         """Where its MPD may be. What a short ticket left out is taken from the URL of a segment."""
