@@ -267,3 +267,10 @@ async def test_a_live_viewer_plays_on_after_a_restart():
         async with rigged(origin=origin) as rig:
             rig.force(lambda: 0)
             assert (await rig.get(path)).body == switched(origin.files, 0, 3)
+
+
+async def test_variants_that_a_steering_server_may_move_are_shown_with_their_true_bandwidths(rig):
+    top = master('#EXT-X-CONTENT-STEERING:SERVER-URI="steer.json"')
+    publish(rig.origin, top=top.replace(",CODECS", ',STABLE-VARIANT-ID="v",CODECS'))
+    playing = await tune_in(rig)
+    assert (playing.treatment, playing.bandwidths) == ("switch;cause=aligned", [100_000, 200_000, 300_000])

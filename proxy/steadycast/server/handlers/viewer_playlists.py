@@ -28,10 +28,12 @@ class ViewerPlaylists:
     ) -> bytes | None:
         """None if the origin's will do as it is."""
         steered = {}
+        # A steering server may give such variants other URIs, and they keep the bandwidths shown here.
+        may_leave = all(word in listing.data for word in (b"#EXT-X-CONTENT-STEERING", b"STABLE-VARIANT-ID"))
         for one in listing.top.sets:
             stretches = [shown for key, shown in plan.treatments.items() if key.endswith(f"/{one.id}")]
             if any(shown.behind for shown in stretches):
-                steered[one.key] = _offer(stretches, ticket, joined.has_breaks)
+                steered[one.key] = _offer(stretches, ticket, joined.has_breaks or may_leave)
         layout = Layout(
             own_url=ROOT + path_to(NO_TICKET, Role.PLAIN, _bare(ticket.mpd)),
             route=route_to(self._origins, Role.PLAIN, plan.steers),
@@ -103,11 +105,11 @@ def _bare(place: Place) -> Place:
     return Place(place.origin, without_query(place.target))
 
 
-def _offer(stretches: list[Shown], ticket: Ticket, has_breaks: bool) -> SteeredSet:
+def _offer(stretches: list[Shown], ticket: Ticket, may_leave: bool) -> SteeredSet:
     """The ladder is shown once for all stretches. If one may go unswitched, the player needs it true."""
     first = next(shown for shown in stretches if shown.behind)
     assert first.ladder is not None
-    throughout = not has_breaks and all(shown.behind == first.behind for shown in stretches)
+    throughout = not may_leave and all(shown.behind == first.behind for shown in stretches)
     throughout &= not any(first.ladder.floors(first.behind))  # between key tiers the player steps by itself
     rungs = tuple(first.ladder.rungs[at] for at in first.behind)
     return SteeredSet(lambda url: None, rungs, offer=ticket.offer if throughout else Offer.DECLARED)
