@@ -13,7 +13,8 @@ from tests import needs
 
 UNIT = (needs.ROOT / "deploy/systemd/steadycast.service").read_text()
 SETTINGS = needs.ROOT / "deploy/systemd/steadycast.toml"
-CONFINED_FFMPEG = """
+CHILDREN = """
+import asyncio, uvloop
 from pathlib import Path
 from steadycast.quality.measure.confinement import Limits, Runner
 from steadycast.quality.measure.ffmpeg import find_ffmpeg
@@ -21,6 +22,11 @@ from steadycast.quality.measure.ffmpeg import find_ffmpeg
 scoring = "testsrc2=s=64x64:d=0.1,split[a][b];[a][b]libvmaf"
 runner = Runner(find_ffmpeg(filters=["libvmaf"]).path, Limits(low_priority=True))
 runner.run(["-filter_complex", scoring, "-f", "null", "-"], Path())
+
+async def start_as_workers_are():
+    await (await asyncio.create_subprocess_exec("true", pass_fds=[2])).wait()
+
+uvloop.run(start_as_workers_are())
 """
 
 
@@ -74,7 +80,7 @@ def system_calls(name):
     return set().union(*map(system_calls, members))
 
 
-def test_the_filter_allows_every_system_call_that_confining_and_running_ffmpeg_makes(tmp_path):
+def test_the_filter_allows_every_system_call_of_a_confined_ffmpeg_and_of_starting_a_worker(tmp_path):
     allowed = set()
     for line in values("SystemCallFilter"):
         named = set().union(*map(system_calls, line.removeprefix("~").split()))
@@ -87,7 +93,7 @@ def test_the_filter_allows_every_system_call_that_confining_and_running_ffmpeg_m
         "-o",
         "calls",
     ]
-    subprocess.run([*trace, sys.executable, "-c", CONFINED_FFMPEG], cwd=tmp_path, check=True)
+    subprocess.run([*trace, sys.executable, "-c", CHILDREN], cwd=tmp_path, check=True)
     made = set(re.findall(r"^\w+", (tmp_path / "calls").read_text(), re.MULTILINE)) - {"syscall", "total"}
     assert {"sched_setscheduler", "setpriority", "prlimit64"} <= made
     assert made - allowed == set()
