@@ -40,6 +40,7 @@ class Track:
     default_size: int
     default_flags: int
     pixel_aspect: Fraction = Fraction(1)
+    ignored_s: Fraction = Fraction(0)  # of empty edits that `edit_s` leaves out
     # Sample entries by their number, from 1. 0 if there is none of that kind.
     default_entry: int = 1
     clear_entry: int = 1
@@ -94,7 +95,8 @@ def read_track(init: bytes, empty_edits: bool = True) -> Track:
     return Track(
         id=_after_dates(init, need(init, traks[0], b"tkhd")),
         timescale=timescale,
-        edit_s=_edit_s(init, moov, traks[0], timescale, empty_edits),
+        edit_s=(edit_s := _edit_s(init, moov, traks[0], timescale, empty_edits)),
+        ignored_s=edit_s - _edit_s(init, moov, traks[0], timescale, True),
         family=family,
         picture=f"{picture} {HDR_TRANSFERS.get(transfer, 'SDR')}",
         nal_length_bytes=nal_length_bytes,
@@ -143,8 +145,12 @@ def common_target(shown: Track, tracks: Iterable[Track]) -> Track:
     """The shown track, with an edit as long as any rung's, so that no picture is due before it is decoded.
 
     ffmpeg answers negative composition offsets by showing all video late, and GStreamer that fragment.
+    Every rung also gets one empty edit: Chromium ignores an edit list that begins with one, and obeys others.
     """
-    edit_s = Fraction(ceil(max(track.edit_s for track in tracks) * shown.timescale), shown.timescale)
+    longest = max(tracks, key=lambda track: track.edit_s)
+    edit_s = Fraction(ceil(longest.edit_s * shown.timescale), shown.timescale)
+    if shown.ignored_s != longest.ignored_s:
+        shown = replace(shown, ignored_s=longest.ignored_s)
     return replace(shown, edit_s=edit_s) if shown.edit_s < edit_s >= 0 else shown
 
 
@@ -154,12 +160,14 @@ def switchable_init(init: bytes, target: Track | None = None, empty_edits: bool 
     for entry in sample_entries(init):
         at, name = codec_at(init, entry), _codec_of(init, entry).decode()
         init = init[:at] + IN_BAND.get(name, name).encode() + init[at + 4 :]
-    if target is None or target.edit_s == track.edit_s:
+    if target is None or (target.edit_s, target.ignored_s) == (track.edit_s, track.ignored_s):
         return init
-    if not 0 <= (media_time := round(target.edit_s * track.timescale)) < 2**63:
-        raise Mp4Error("a rung's edit list does not fit the init segment")
-    edts = make_box(b"edts", make_box(b"elst", struct.pack(">IIQqI", 1 << 24, 1, 0, media_time, 1 << 16)))
     moov = need(init, None, b"moov")
+    empty = round(target.ignored_s * _after_dates(init, need(init, moov, b"mvhd"))) if target.ignored_s else 0
+    if not 0 <= (media_time := round(target.edit_s * track.timescale)) < 2**63 or empty >= 2**64:
+        raise Mp4Error("a rung's edit list does not fit the init segment")
+    edits = [struct.pack(">QqI", *edit, 1 << 16) for edit in [(empty, -1)] * bool(empty) + [(0, media_time)]]
+    edts = make_box(b"edts", make_box(b"elst", struct.pack(">II", 1 << 24, len(edits)), *edits))
     trak = need(init, moov, b"trak")
     kept = (box for box in boxes(init, trak.body, trak.end) if box.kind != b"edts")
     inside = (init[box.start : box.end] + (edts if box.kind == b"tkhd" else b"") for box in kept)

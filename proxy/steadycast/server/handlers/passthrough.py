@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from steadycast.control import Transfer
 from steadycast.formats.urls import resolve, sendable, split
-from steadycast.server.handlers.steps.cached_body import write_cached
+from steadycast.server.handlers.cached_body import write_cached
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import returned

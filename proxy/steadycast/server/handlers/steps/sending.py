@@ -4,8 +4,8 @@ import time
 
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.splice import Splicer
+from steadycast.server.handlers.cached_body import write_cached
 from steadycast.server.handlers.steps.adapting import Adapted
-from steadycast.server.handlers.steps.cached_body import write_cached
 from steadycast.server.handlers.steps.choosing import Choice
 from steadycast.server.handlers.steps.false_start import watch_start
 from steadycast.server.handlers.steps.resumes import range_to_send
