@@ -93,7 +93,9 @@ class Dispatcher:
             if role[0] in _LISTED_ROLES:
                 media = await self._resolver.resolve(responder, session, media)
                 role = media.role
-            if role[0] == Role.PLAYLIST:
+            if role[0] in SWITCHED_ROLES and len(role) > 1:
+                await self._switched.serve(responder, session, media)
+            elif role[0] == Role.PLAYLIST:
                 await self._manifests.serve_playlist(responder, session, media)
             elif role[0] == Role.LISTED_PART:
                 await self._hinted.serve_part(responder, session, *self._resolver.first_part(session, media))
@@ -102,8 +104,7 @@ class Dispatcher:
             elif len(role) == 1:
                 await self._passthrough.serve(responder, session, media)
             else:
-                handler = self._switched if role[0] in SWITCHED_ROLES else self._hinted
-                await handler.serve(responder, session, media)
+                await self._hinted.serve(responder, session, media)
 
     async def _admit(self, responder: Responder, text: str, path: MediaPath) -> Session:
         if (ticket := await read_ticket(text, self._shelf)) is None:

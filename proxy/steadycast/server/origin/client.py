@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Self
 
 import aiohttp
+from cachetools import FIFOCache
 from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
@@ -40,6 +41,7 @@ REDIRECTS = (301, 302, 303, 307, 308)
 _MAX_REDIRECTS = 5
 _MAX_HOPS = 8  # through Steadycast itself: more means that it is its own origin
 _WORTH_ASKING = 0.1  # of the time limit: with less of it left, a request is not begun
+_UNSHARED_KEYS = 4096  # about as many segments as are being asked for at one time
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/")
 
 
@@ -57,6 +59,9 @@ class OriginClient:
         self._default_ttl_s = cache.default_ttl_s
         self._timeout_s = transport.timeout_s
         self._pending: dict[Key, asyncio.Future[SharedResponse | OriginError | None]] = {}
+        # Hashes of keys whose latest answer could not be shared. Waiting for another viewer's fetch of one
+        # would only add that round trip to this viewer's own.
+        self._unshared: FIFOCache[int, None] = FIFOCache(_UNSHARED_KEYS)
 
     @classmethod
     def configured(cls, settings: Settings, tally: Tally) -> Self:
@@ -116,7 +121,7 @@ class OriginClient:
         if answer := self.fresh(key, asker, time.monotonic()):
             self._count(asker, "hit" if answer.complete else "joined")
             return answer.reader()
-        if asker.has_credentials:
+        if asker.has_credentials or hash(key) in self._unshared:
             return (await self._fetch(key, asker)).reader()
         if pending := self._pending.get(key):
             return await self._join(pending, key, asker)
@@ -213,6 +218,10 @@ class OriginClient:
             url, status, current, asker.has_credentials, self._default_ttl_s, time.time()
         )
         judged = self._judge_credentials(url, status, current, asker, judged)
+        if judged.shareable:
+            self._unshared.pop(hash(key), None)
+        elif status in (200, 206) and not asker.has_credentials and hash(key) not in self._unshared:
+            self._unshared[hash(key)] = None
         if unchanged and not judged.shareable:  # what the origin says now is for this viewer alone
             self.cache.forget(key)
             return await self._fetch(key, asker)
