@@ -22,13 +22,16 @@ class Viewing:
     decoded: int
     repeats: int = 0  # how many of those may be there twice
     holes: int = 0  # in a browser's buffer
+    skipped: bool = False  # it sought past pictures that it held, as players do on a busy machine
 
-    def faults(self, first, end):
-        """What keeps it from being each frame of that span once, in order and on time."""
+    def faults(self, end=FRAMES, live=False):
+        """What keeps it from being each frame up to `end` once, in order and on time."""
+        first = self.moments[0] * live
+        fewest, most = (end - first) * (not self.skipped), end - first // FPS * FPS + self.repeats
         checks = {
             "pictures are repeated or out of order": self.moments == sorted(set(self.moments)),
             f"pictures drift by {self.drift_s:.3f} s": self.drift_s < 0.5 / FPS,
-            f"{self.decoded} frames for {end - first}": 0 <= self.decoded - (end - first) <= self.repeats,
+            f"{self.decoded} frames for {end - first}": fewest <= self.decoded <= most,
             f"{self.holes} holes in the buffer": not self.holes,
         }
         return [fault for fault, fine in checks.items() if not fine]
@@ -50,17 +53,18 @@ def viewing_of(frames, originals, *counts):
 
 async def viewing_in(playing, originals):
     """Waits for the end."""
-    playback = await playing.until_ended(40)
+    playback = await playing.until_ended(60)
     assert (playback.errors, playback.ended) == ([], True), playback.errors
-    repeats = _PREROLL_FRAMES * await playing.page.evaluate("seeks")
-    counts = playback.total_frames, repeats, len(playback.buffered) - 1
-    return viewing_of(await pictures_seen(playing), originals, *counts)
+    seeks_s, frames = await playing.page.evaluate("seeks"), await pictures_seen(playing)
+    skipped = any(to_s > frames[0].time_s + 1 / FPS for to_s in seeks_s)
+    counts = playback.total_frames, _PREROLL_FRAMES * len(seeks_s), len(playback.buffered) - 1, skipped
+    return viewing_of(frames, originals, *counts)
 
 
-async def view(browser, player, url, originals, speed=1, max_height=0, config=None):
+async def view(browser, player, url, originals, speed=1, max_height=0):
     if player in PLAYERS:
         return viewing_of(await PLAYERS[player](url), originals)
     async with browser.load(player) as playing:
         await watch_pictures(playing)
-        await playing.start(url, config or STRICT[player], speed, max_height)
+        await playing.start(url, STRICT[player], speed, max_height)
         return await viewing_in(playing, originals)

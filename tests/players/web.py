@@ -49,8 +49,8 @@ _PICTURE = """async to_s => {
 _WATCH = """() => {
   const video = document.querySelector("video");
   window.pictures = [];
-  window.seeks = 0;
-  video.addEventListener("seeking", () => seeks++);
+  window.seeks = [];
+  video.addEventListener("seeking", () => seeks.push(video.currentTime));
   const copy = async (frame) => {
     const bytes = new Uint8Array(frame.allocationSize());
     await frame.copyTo(bytes);
@@ -88,7 +88,7 @@ async def picture_at(player, time_s):
 
 
 async def watch_pictures(player):
-    """Call it before the player starts. It also counts seeks, in `window.seeks`."""
+    """Call it before the player starts. `window.seeks` then lists the times that it seeks to."""
     await player.page.evaluate(_WATCH)
 
 

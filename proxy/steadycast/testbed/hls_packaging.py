@@ -15,8 +15,9 @@ from cryptography.hazmat.primitives.padding import PKCS7
 
 from steadycast.errors import SteadycastError
 from steadycast.quality.measure.ffmpeg import Ffmpeg, find_ffmpeg
+from steadycast.testbed.packaging import PLAYLIST_NAME
 
-PLAYLIST_NAME, KEY_NAME = "master.m3u8", "key.bin"
+KEY_NAME = "key.bin"
 _SEQUENCE_STEP = 7  # between the first numbers of neighbouring rungs, where they are to differ
 
 
