@@ -52,7 +52,11 @@ async def test_the_proxy_takes_its_curves_from_a_store_and_a_table(tmp_path):
             await playing.curves_from(proxy, title, source)
         for title, scores in kept("quality.json").items():
             believed = await playing.believed_quality(proxy, title)
-            assert believed == {rung: pytest.approx(scores[rung], abs=0.5) for rung in RUNGS}
+            # The store lacks this title's first segment, so that one is only the model's estimate.
+            first = 1.0 if title == "templated" else 0.5
+            for rung in RUNGS:
+                assert believed[rung][0] == pytest.approx(scores[rung][0], abs=first)
+                assert believed[rung][1:] == pytest.approx(scores[rung][1:], abs=0.5)
 
 
 async def test_a_decision_log_is_carried_on_in_its_own_format(tmp_path):

@@ -95,7 +95,7 @@ def test_a_glance_at_a_large_picture_is_scored_at_half_size_and_put_on_the_same_
         return Measurer(ffmpeg()).raw_scores(REAL_RUNGS, list(fetched(1).values()), Effort.GLANCE, 0)
 
     whole = glance()
-    monkeypatch.setattr("steadycast.quality.measure.sampling._LEAST_HALVED_PICTURE", 320 * 180)
+    monkeypatch.setattr("steadycast.quality.curves.observation._LEAST_HALVED_PICTURE", 320 * 180)
     halved = glance()
     monkeypatch.setattr("steadycast.quality.measure.measurer.vmaf_from_half_size", float)
     assert 0 < np.abs(np.subtract(halved, whole)).sum() < np.abs(np.subtract(glance(), whole)).sum()

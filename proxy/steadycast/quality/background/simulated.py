@@ -27,9 +27,9 @@ from steadycast.quality.background.measure_settings import MeasureSettings
 from steadycast.quality.background.scheduler import IDLE_POLL_S, Job, Scheduler
 from steadycast.quality.curves.curve import Curve, Curves, Rung
 from steadycast.quality.curves.knowledge import TitleCurves
-from steadycast.quality.curves.observation import Effort, Observation
+from steadycast.quality.curves.observation import Effort, Observation, at_half_size
 from steadycast.quality.curves.prior import pixels
-from steadycast.quality.measure.sampling import at_half_size, choose_frames
+from steadycast.quality.measure.sampling import choose_frames
 
 Knowledge = Literal["prior", "indexed", "measured", "exact"]
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+_LEAST_HALVED_PICTURE = 1600 * 900  # a smaller one is cheaper, and halving it hides more of a rung's loss
+
 
 class Effort(IntEnum):
     """Least careful first. The store keeps these numbers, so they never change."""
@@ -20,6 +22,11 @@ class Observation:
     effort: Effort
     size_bytes: tuple[float | None, ...]
     quality: tuple[float | None, ...]
+
+
+def at_half_size(picture_pixels: float, effort: Effort) -> bool:
+    """Whether frames are scored at half their width and height, for a quarter of the cost."""
+    return effort < Effort.SAMPLE and picture_pixels >= _LEAST_HALVED_PICTURE
 
 
 def same_size(known_bytes: float, seen_bytes: float) -> bool:

@@ -12,12 +12,12 @@ from statistics import fmean
 from typing import Self
 
 from steadycast.quality.curves.curve import Rung
-from steadycast.quality.curves.observation import Effort, Observation
+from steadycast.quality.curves.observation import Effort, Observation, at_half_size
 from steadycast.quality.curves.prior import pixels
 from steadycast.quality.measure.calibration import against_source, vmaf_from_half_size, vmaf_from_ssim
 from steadycast.quality.measure.confinement import Cause, Limits, MeasureError, Runner
 from steadycast.quality.measure.ffmpeg import Ffmpeg
-from steadycast.quality.measure.sampling import at_half_size, choose_frames
+from steadycast.quality.measure.sampling import choose_frames
 from steadycast.quality.measure.thinning import listed_picture, thin
 from steadycast.quality.measure.vmaf import Clip, Picture, read_picture, score_every_frame, score_frames
 

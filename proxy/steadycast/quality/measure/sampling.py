@@ -1,4 +1,4 @@
-"""Which frames of a segment are scored, and at what size."""
+"""Which frames of a segment are scored."""
 
 import random
 
@@ -14,7 +14,6 @@ _LEAST_SCATTER = 2.0  # frames: a whole run of B-frames
 # Decoding up to a glance's frame is most of its cost. A fifth of the way in says about as much as half-way,
 # but the first frames do not, since the encoder is still paying for the key frame.
 _GLANCE_AT, _GLANCE_FROM_FRAME = 0.2, 16
-_LEAST_HALVED_PICTURE = 1600 * 900  # a smaller one is cheaper, and halving it hides more of a rung's loss
 
 
 def choose_frames(frame_count: int, picture_pixels: float, effort: Effort, seed: int) -> list[int] | None:
@@ -36,8 +35,3 @@ def choose_frames(frame_count: int, picture_pixels: float, effort: Effort, seed:
     scatter = max(_SCATTER * stretch, _LEAST_SCATTER)
     draw = random.Random(seed)
     return [int((i + 0.5) * stretch + draw.uniform(-scatter, scatter)) for i in range(count)]
-
-
-def at_half_size(picture_pixels: float, effort: Effort) -> bool:
-    """Whether frames are scored at half their width and height, for a quarter of the cost."""
-    return effort < Effort.SAMPLE and picture_pixels >= _LEAST_HALVED_PICTURE
