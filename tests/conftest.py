@@ -1,3 +1,5 @@
+import os
+
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
@@ -14,6 +16,11 @@ QUICK = (
     "tests/server/handlers/",
     "tests/test_address.py",
 )
+
+
+def pytest_xdist_auto_num_workers():
+    """Many tests wait on a clock, which leaves cores free for two more."""
+    return min((os.cpu_count() or 1) + 2, 8)
 
 
 def pytest_itemcollected(item):

@@ -22,7 +22,7 @@ from tests.released import playing
 from tests.released.outside import KEPT, SEGMENTS, Proxy
 from tests.released.test_held_urls import FRAMES, pictures, pictures_of
 from tests.server.cdn import Cdn, in_path, in_query, live, signed, top_urls
-from tests.server.rig import origin_server, rigged
+from tests.server.rig import origin_server, rigged, until
 
 DICE = random.Random(1)
 TOKEN = base64.urlsafe_b64encode(DICE.randbytes(825)).decode()
@@ -139,6 +139,7 @@ async def test_a_full_disk_leaves_no_litter_and_is_caught_up_with_later(tmp_path
     resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
     try:
         await one.put({"a": data})
+        await until(lambda: caplog.text)  # `put` does not wait for a slow disk
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "measure.store_dir: cannot write to" in caplog.text

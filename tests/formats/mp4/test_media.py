@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from steadycast.formats.dash.cues import with_cues
 from steadycast.formats.dash.mpd import parse_mpd
 from steadycast.formats.dash.sidx import with_index
+from steadycast.formats.interface import MoreDocumentsError
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.boxes import make_box
 from steadycast.formats.mp4.fragment import Conversion
@@ -171,7 +172,7 @@ def test_a_damaged_index_is_refused_or_lists_ranges_in_order(studio, name):
     @given(DAMAGE, st.booleans())
     def check(damage, in_init):
         parts = (damaged(init, damage), index) if in_init else (init, damaged(index, damage))
-        with contextlib.suppress(Mp4Error):
+        with contextlib.suppress(Mp4Error, MoreDocumentsError):  # one bit makes a reference a nested index
             ranges = [one.byte_range for one in read_index(rung, *parts).segments.listed]
             assert all(first <= last == after - 1 for (first, last), (after, _) in pairwise(ranges))
 
