@@ -134,6 +134,8 @@ async def test_a_player_plays_on_with_its_urls_after_the_proxy_is_killed_and_res
             assert "Traceback" not in second.log()
     assert (playback.errors, playback.ended) == ([], True)
     assert before < 8
-    assert [download.representation in stream.frames for download in playback.video] == [True] * 13
+    # A player may load a segment again after the outage.
+    assert all(download.representation in stream.frames for download in playback.video)
+    assert {round(download.media_start_s) for download in playback.video} == set(range(13))
     assert playback.total_frames >= 156
     assert playback.buffered == [pytest.approx((0, 13), abs=0.1)]
