@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_ARGS ?=
+# The tests start hundreds of processes, and without bytecode each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 # Each prints its own table. They take about seven minutes in all, and need an otherwise idle machine.
 PERFORMANCE := data_path many_viewers soak
