@@ -86,8 +86,12 @@ async def test_thousands_of_viewers_make_a_small_page_that_finds_any_of_them():
             lines = page.locator("[data-figure=quality] path:not(.mean)")
             await expect(lines).to_have_count(8)
             await expect(lines.first).to_have_attribute("d", re.compile("L"))
-            box = await page.locator("[data-figure=quality] svg").bounding_box()
-            heights = [(await line.bounding_box())["y"] for line in (lines.first, lines.last)]
+            # In one step, since the page draws its chart anew at each refresh.
+            box, *boxes = await page.evaluate(
+                "[...document.querySelectorAll('[data-figure=quality] :is(svg, path:not(.mean))')]"
+                ".map((one) => one.getBoundingClientRect().toJSON())"
+            )
+            heights = [boxes[0]["y"], boxes[-1]["y"]]
             assert heights[0] > heights[1] + box["height"] / 3
             assert await page.locator("*").count() < 1500
 
