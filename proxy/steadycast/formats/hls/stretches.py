@@ -112,7 +112,8 @@ def ends(one: MediaSet) -> list[Fraction]:
 
 def guessed_lags(one: MediaSet) -> tuple[int, ...]:
     """By how much each live rung's numbers exceed the top rung's, going by where the playlists end."""
-    lags = tuple(int(end - ends(one)[-1]) for end in ends(one))
+    edges = ends(one)
+    lags = tuple(int(end - edges[-1]) for end in edges)
     return lags if max(map(abs, lags)) > _EDGES_WITHIN else (0,) * len(lags)
 
 

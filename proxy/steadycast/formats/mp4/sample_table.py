@@ -44,8 +44,7 @@ def read_samples(moof: bytes, track: Track, file_offset: int) -> Samples:
         and entry not in (track.clear_entry, track.encrypted_entry)
     ):
         raise Mp4Error(f"a fragment names sample entry {entry}, which the init segment lacks")
-    tfdt = need(moof, trafs[0], b"tfdt")
-    (time,) = unpack("4xQ" if version_and_flags(moof, tfdt)[0] else "4xI", moof, tfdt.body, tfdt)
+    time = decode_time(moof, need(moof, trafs[0], b"tfdt"))
     runs = [box for box in inside if box.kind == b"trun"]
     data_start, (durations, sizes, flags, offsets) = _read_runs(moof, runs, base, defaults)
     protections, ciphers = [], []
@@ -53,6 +52,10 @@ def read_samples(moof: bytes, track: Track, file_offset: int) -> Samples:
         protections = protection_by_sample(moof, inside, len(sizes), track.protection, track.key_groups)
         ciphers = read_ciphers(moof, inside, protections)
     return Samples(top, inside, time, data_start, durations, sizes, flags, offsets, protections, ciphers)
+
+
+def decode_time(data: bytes, tfdt: Box) -> int:
+    return int(unpack("4xQ" if version_and_flags(data, tfdt)[0] else "4xI", data, tfdt.body, tfdt)[0])
 
 
 def _read_tfhd(data: bytes, box: Box, track: Track, file_offset: int) -> tuple[int, int, list[int]]:

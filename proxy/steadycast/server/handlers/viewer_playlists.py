@@ -1,4 +1,4 @@
-"""Settles an HLS viewer's treatment, and writes its playlists from forms that viewers share."""
+"""Writes an HLS viewer's playlists, from forms that viewers share."""
 
 from functools import cache, partial
 

@@ -12,7 +12,8 @@ from steadycast.errors import SteadycastError
 from steadycast.formats.hls.stretches import UNALIGNED, ends, guessed_lags, is_live, listed, unlike_segments
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.locators import Locator
-from steadycast.formats.mp4.boxes import need, unpack, version_and_flags
+from steadycast.formats.mp4.boxes import need
+from steadycast.formats.mp4.sample_table import decode_time
 from steadycast.formats.mp4.track import Track
 from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s, with_lags
 from steadycast.formats.treatment import Treatment, Verdict
@@ -108,6 +109,4 @@ def _streams(
 
 
 def _decoded_from_s(data: bytes, track: Track) -> float:
-    tfdt = need(data, None, b"moof", b"traf", b"tfdt")
-    (ticks,) = unpack("4xQ" if version_and_flags(data, tfdt)[0] else "4xI", data, tfdt.body, tfdt)
-    return int(ticks) / track.timescale
+    return decode_time(data, need(data, None, b"moof", b"traf", b"tfdt")) / track.timescale
