@@ -1,6 +1,7 @@
 """Puts the parts together, and takes each connection's requests in turn."""
 
 import asyncio
+from functools import partial
 from typing import cast
 
 from aiohttp import web
@@ -8,9 +9,11 @@ from aiohttp import web
 from steadycast.control import Controller, Observer
 from steadycast.quality.background.catalog import Catalog
 from steadycast.server.dispatch import Dispatcher
+from steadycast.server.express import Express, turn_to_repeat
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.credentials import Harmless
 from steadycast.server.http.headers import Asker
+from steadycast.server.http.repeats import Rest
 from steadycast.server.http.responder import Responder, Sent
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.settings import Settings
@@ -49,14 +52,14 @@ class Proxy:
         self._harmless = Harmless(
             settings.credentials.harmless_headers, settings.credentials.harmless_cookies
         )
-        self._build_handlers()
+        self._express = Express(self._build_handlers(), self._log)
         self._sent = {keep_alive: Sent(keep_alive) for keep_alive in (False, True)}
         self._access_log = self._open_access_log(settings)
 
-    def _build_handlers(self) -> None:
+    def _build_handlers(self) -> Dispatcher:
         """They remember nothing of a viewer, so requests under way can finish with the old ones."""
         self.audience = audience = Audience(self.settings, self._seating)
-        self._dispatcher = Dispatcher(
+        return Dispatcher(
             self.settings, self.upstream, self.library, self.sessions, audience, self.steering, self.tally
         )
 
@@ -81,7 +84,7 @@ class Proxy:
         self.controller.reconfigure(settings.control)
         self.upstream.reconfigure(settings)
         self.library.limits, self.sessions.limit = settings.limits, settings.limits.viewers
-        self._build_handlers()
+        self._express.dispatcher = self._build_handlers()
         if not same_files:
             await old_journal.flush()
         if old_log is not None:
@@ -101,28 +104,39 @@ class Proxy:
         if address == self.hops.suspect:
             self.hops.saw(asker)
         repeats.begin(request)
-        target, ours = request.raw_path, True
-        while True:
-            responder = Responder(connection, request, target, asker, self.tally)
-            try:
+        responder = Responder(connection, request, asker, self.tally)
+        heard = repeats.wake if asker.range else partial(self._express.hear, responder)
+        rest: Rest | None = None
+        try:
+            while True:
+                dispatcher = self._express.dispatcher
                 try:
-                    await self._dispatcher.dispatch(responder)
+                    await (rest() if rest else dispatcher.dispatch(responder))
                 except ConnectionError:
                     raise
                 except Exception as error:
-                    await self._dispatcher.fail(responder, error)
-            except PassedOnError:
-                responder.keep_alive, ours = False, False
-            except (ConnectionError, asyncio.CancelledError) as error:
-                if responder.started and not responder.ended:
-                    self.tally.cut_responses["player"] += 1
-                    responder.abort()
-                if isinstance(error, asyncio.CancelledError):
-                    raise
-                responder.keep_alive = False
-            finally:
-                if self._access_log is not None and ours:
-                    self._access_log.record(responder, self.audience.address(asker))
-            if not (responder.keep_alive and (target := await repeats.next())):
-                return self._sent[responder.keep_alive]
-            asker.cmcd = repeats.cmcd
+                    await dispatcher.fail(responder, error)
+                rest = None  # it may hold a body
+                self._log(responder)
+                if not responder.keep_alive:
+                    break
+                await repeats.next(heard)
+                rest, repeats.rest = repeats.rest, None
+                if not (rest or turn_to_repeat(responder)):
+                    break
+        except PassedOnError:
+            responder.keep_alive = False
+        except (ConnectionError, asyncio.CancelledError) as error:
+            if responder.started and not responder.ended:
+                self.tally.cut_responses["player"] += 1
+                responder.abort()
+            responder.keep_alive, repeats.rest = False, None
+            self._log(responder)
+            if isinstance(error, asyncio.CancelledError):
+                raise
+        return self._sent[responder.keep_alive]
+
+    def _log(self, responder: Responder) -> None:
+        if self._access_log is not None and not responder.logged:
+            self._access_log.record(responder, self.audience.address(responder.asker))
+        responder.logged = True

@@ -1,6 +1,8 @@
 """Sends each request to the handler that answers it, and turns what goes wrong into a response."""
 
 import logging
+import re
+from functools import partial
 
 from steadycast.formats.urls import split
 from steadycast.server.handlers.hinted_segment import HintedSegmentHandler
@@ -14,7 +16,9 @@ from steadycast.server.handlers.switched_segment import SwitchedSegmentHandler
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.refusal import NOT_OURS, RefusedError
+from steadycast.server.http.repeats import Rest
 from steadycast.server.http.responder import Responder
+from steadycast.server.http.slabs import KeptBody
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import OriginError
 from steadycast.server.settings import Settings
@@ -28,6 +32,7 @@ from steadycast.server.viewers.short_tickets import read_ticket
 from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, MediaPath, Role, loggable
 
 _LISTED_ROLES = (Role.LISTED, Role.LISTED_FILES)
+_SWITCHED = re.compile(f"{PREFIX}([^/]*+)/([{''.join(SWITCHED_ROLES)}][^/]++)/([^/]*+)(/.*)", re.DOTALL)
 
 
 class Dispatcher:
@@ -105,6 +110,15 @@ class Dispatcher:
                 await self._passthrough.serve(responder, session, media)
             else:
                 await self._hinted.serve(responder, session, media)
+
+    def start_now(self, responder: Responder) -> KeptBody | Rest:
+        """For a GET without a range. Gives the body of a response that it has started, or what is left."""
+        if own := _SWITCHED.fullmatch(responder.target):
+            text, role, number, rest = own.groups()
+            if (session := self._sessions.by_ticket.get(text)) is not None:
+                session.seen_s = responder.began_s
+                return self._switched.start_now(responder, session, MediaPath(role, number, rest))
+        return partial(self.dispatch, responder)
 
     async def _admit(self, responder: Responder, text: str, path: MediaPath) -> Session:
         if (ticket := await read_ticket(text, self._shelf)) is None:

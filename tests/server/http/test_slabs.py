@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from benchmarks.noise_title import make_files, switched
-from steadycast.server.http.slabs import Pages, Popular
+from steadycast.server.http.slabs import KeptBody, Pages
 from steadycast.server.origin.cache import Cache
 from steadycast.server.settings import CacheSettings
 from tests.server.rig import rigged, until
@@ -18,10 +18,10 @@ FILES = make_files((300_000, 300_001), 2, table=False)
 
 def made_popular(pages: Pages, seed, now_s=0.0, size_bytes=1_500_000):
     data = random.Random(seed).randbytes(size_bytes)
-    body = Popular([data[:7], memoryview(data)[7:]])
+    body = KeptBody([data[:7], memoryview(data)[7:]])
     for _ in range(8):
         assert body.slab is None
-        pages.note(body, size_bytes, now_s)
+        pages.note(body, now_s)
     return body
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from steadycast.control import Transfer
 from steadycast.formats.urls import resolve, sendable, split
-from steadycast.server.handlers.cached_body import write_cached
+from steadycast.server.handlers.cached_body import kept_body
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import returned
@@ -135,9 +135,11 @@ class PassthroughHandler:
         if whole:
             if span or extras.pace_bps:
                 await responder.write(cut(answer.chunks, *span) if span else answer.chunks, length or 0)
+                await responder.end()
             else:
-                await write_cached(responder, self._upstream.cache.pages, answer, answer.chunks, length or 0)
-            await responder.end()
+                await responder.write_kept(
+                    kept_body(responder, self._upstream.cache.pages, answer, answer.chunks)
+                )
             return
         read_bytes = sum(map(len, read))
         parts = cut(read, *span) if span else read

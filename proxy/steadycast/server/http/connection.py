@@ -56,9 +56,7 @@ class Connection(web.RequestHandler):
                 self.data_received(self.already_read)
 
     def data_received(self, data: bytes) -> None:
-        if self.repeats.take(data):
-            self.meter.look(time.monotonic(), last=True)
-        else:
+        if not self.repeats.take(data):
             if data:
                 self._between_requests = data.endswith(b"\r\n\r\n")
             super().data_received(data)

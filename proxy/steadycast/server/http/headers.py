@@ -103,7 +103,7 @@ class Asker:
 
     __slots__ = (
         "address", "cache_result", "cmcd", "confidential", "credentials", "harmless", "has_credentials",
-        "headers", "own", "range", "reloads", "scheme", "trusted", "user_agent",
+        "headers", "own", "range", "reloads", "saves_data", "scheme", "trusted", "user_agent",
     )  # fmt: skip
 
     def __init__(
@@ -137,6 +137,7 @@ class Asker:
             self.cmcd = ",".join([value for name, value in headers.items() if _kind_of(name) == "cmcd"])
         self.range = headers.get("Range", "")
         self.user_agent = headers.get("User-Agent", "")
+        self.saves_data = headers.get("Save-Data", "").partition(";")[0].strip().lower() == "on"
         self.reloads = "Cache-Control" in headers and bool(_RELOAD.search(headers["Cache-Control"]))
 
     def own_lines(self, answer: object) -> str:

@@ -6,6 +6,7 @@ add a fifth to the cost of a cached segment. Everything else, and any doubt, goe
 
 import asyncio
 import re
+from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
@@ -18,6 +19,8 @@ _MOST_LINES = 64  # well under aiohttp's limit, which is left to refuse a reques
 # Then the handler returns, and aiohttp's own limit on idle connections takes over.
 _SPELL_S = 30.0
 
+Rest = Callable[[], Awaitable[None]]  # what is left to do for a request, and takes waiting
+
 
 def _without_cmcd(head: bytes) -> tuple[bytes, bytes]:
     """The other lines, and the values of the CMCD headers."""
@@ -25,10 +28,17 @@ def _without_cmcd(head: bytes) -> tuple[bytes, bytes]:
     return b"".join(pieces[::2]), b",".join(pieces[1::2])
 
 
-class Repeats:
-    """One connection's. aiohttp's handler calls `begin`, answers, and then asks for the `next` target."""
+def _unheard() -> None:
+    """Stands in for a listener, which would keep its connection alive in a cycle."""
 
-    __slots__ = ("_aligned", "_last", "_loop", "_rest", "_timer", "_unanswered", "_waiter", "cmcd")
+
+class Repeats:
+    """One connection's. aiohttp's handler calls `begin`, answers, and then waits for the `next` request."""
+
+    __slots__ = (
+        "_aligned", "_heard", "_last", "_loop", "_same", "_timer", "_unanswered", "_waiter", "cmcd", "rest",
+        "target",
+    )  # fmt: skip
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
@@ -37,19 +47,21 @@ class Repeats:
         self._aligned = True
         self._unanswered = 0  # reads that aiohttp has had, less the handlers that it has started
         self._last = b""
-        self._rest = b""  # what follows the target in a repeat, less its CMCD headers
-        self.cmcd = ""  # what those held in the latest repeat
-        self._waiter: asyncio.Future[str] | None = None
+        self._same = b""  # what follows the target in a repeat, less its CMCD headers
+        self.target = self.cmcd = ""  # of a repeat that nobody has begun on, and what its CMCD headers held
+        self.rest: Rest | None = None  # of one that was begun without the handler
+        self._heard: Callable[[], None] = _unheard
+        self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None  # runs while repeats are taken
 
     def take(self, data: bytes) -> bool:
-        """Returns whether the read was a repeat, which the waiting handler now has."""
-        waiter = self._waiter
-        if waiter is not None and not waiter.done() and (get := _GET.match(data)):
-            rest, cmcd = (self._rest, b"") if get[2] == self._rest else _without_cmcd(get[2])
-            if rest == self._rest and (not cmcd or data.count(b"\n") <= _MOST_LINES):
-                self.cmcd = cmcd.decode()
-                waiter.set_result(get[1].decode())
+        """Returns whether the read was a repeat, which has now been announced."""
+        if self._waiter is not None and not self.target and (get := _GET.match(data)):
+            target, others = get.groups()
+            others, cmcd = (others, b"") if others == self._same else _without_cmcd(others)
+            if others == self._same and (not cmcd or data.count(b"\n") <= _MOST_LINES):
+                self.target, self.cmcd = target.decode(), cmcd.decode()
+                self._heard()
                 return True
         if data:
             self.stop()
@@ -63,16 +75,25 @@ class Repeats:
         if request.body_exists or "Upgrade" in request.headers:
             self._aligned = False
         get = _GET.match(self._last) if self._aligned and not self._unanswered else None
-        before, self._rest, self._last = self._rest, _without_cmcd(get[2])[0] if get else b"", b""
-        if get and before == self._rest:  # else it may well send other headers every time
+        before, self._same, self._last = self._same, _without_cmcd(get[2])[0] if get else b"", b""
+        if get and before == self._same:  # else it may well send other headers every time
             self._timer = self._loop.call_later(_SPELL_S, self.stop)
 
-    def next(self) -> "asyncio.Future[str]":
-        """Gives the target of a repeat, or "" once the handler is to return."""
+    def next(self, heard: Callable[[], None]) -> "asyncio.Future[None]":
+        """Calls `heard` for each repeat until the handler is woken.
+
+        If there is then neither a `rest` nor a `target`, the handler is to return.
+        """
+        self._heard = heard
         self._waiter = waiter = self._loop.create_future()
         if self._timer is None:
-            waiter.set_result("")
+            self.wake()
         return waiter
+
+    def wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+        self._waiter, self._heard = None, _unheard
 
     def stop(self, for_good: bool = False) -> None:
         if for_good:
@@ -80,5 +101,4 @@ class Repeats:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-        if self._waiter is not None and not self._waiter.done():
-            self._waiter.set_result("")
+        self.wake()

@@ -1,4 +1,4 @@
-"""One request from a player, and the response to it.
+"""A player's request, and the response to it.
 
 aiohttp parses the request. The response goes straight to the transport, because aiohttp's writer joins
 buffers, which would copy a segment for every viewer, and builds headers afresh each time.
@@ -11,7 +11,7 @@ import socket
 import time
 from collections.abc import Iterator, Sequence
 from email.utils import formatdate
-from functools import lru_cache
+from functools import lru_cache, partial
 from http import HTTPStatus
 
 from aiohttp import HttpVersion11, web
@@ -21,13 +21,14 @@ from steadycast.formats.cmcd import split_query
 from steadycast.formats.mp4.boxes import Buffer
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.headers import Asker
-from steadycast.server.http.slabs import Slab
+from steadycast.server.http.repeats import Rest
+from steadycast.server.http.slabs import KeptBody, Slab
 from steadycast.server.telemetry.tally import Tally
 
 # What one write hands to a transport that copies, and so all that a slow player can make it hold.
 _COPY_BYTES = 2**17
 _WAKING_BYTES = 2**14
-_MSG_MORE: int = getattr(socket, "MSG_MORE", 0)
+_HEAD_FLAGS = int(getattr(socket, "MSG_MORE", 0) | getattr(socket, "MSG_DONTWAIT", 0))
 _PACED_BURST_S = 0.2  # shorter bursts would say little of the link's own rate
 _LEAST_BURST_BYTES = 2**14
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
@@ -83,26 +84,33 @@ def _batches(parts: Sequence[Buffer], most_bytes: int) -> Iterator[list[Buffer]]
 
 
 class Responder:
+    """It serves a whole run of requests on one connection, which differ in their targets and CMCD alone."""
+
     __slots__ = (
-        "_chunked", "_cmcd", "_head", "_pace_bps", "_paced_s", "_tally", "asker", "began_s", "connection",
-        "ended", "headers", "keep_alive", "kind", "lines", "request", "sent_bytes", "slow_reader", "started",
-        "status", "target", "wants_body",
+        "_chunked", "_cmcd", "_head", "_modern", "_pace_bps", "_paced_s", "_tally", "_wants_body", "asker",
+        "began_s", "connection", "ended", "headers", "keep_alive", "kind", "lines", "link_hidden", "logged",
+        "request", "sent_bytes", "slow_reader", "started", "status", "target", "wants_body",
     )  # fmt: skip
 
-    def __init__(
-        self, connection: Connection, request: web.BaseRequest, target: str, asker: Asker, tally: Tally
-    ) -> None:
-        """`request` may be an earlier one on this connection, which differs in its target and CMCD alone."""
-        self.began_s = time.monotonic()
+    def __init__(self, connection: Connection, request: web.BaseRequest, asker: Asker, tally: Tally) -> None:
         self.connection, self.request, self.asker = connection, request, asker
         self.headers = asker.headers
         self.keep_alive = request.keep_alive
-        self.wants_body = request.method != "HEAD"
-        self.started = self.ended = self._chunked = False
+        # Whether this connection leads to another proxy, and so says nothing of the viewer's link.
+        self.link_hidden = connection.meter.reported or (asker.trusted and "X-Forwarded-For" in self.headers)
+        self._wants_body = request.method != "HEAD"
+        self._modern = request.version >= HttpVersion11
+        self._tally = tally
+        self.turn_to(request.raw_path)
+
+    def turn_to(self, target: str) -> None:
+        """Begins on the run's next request."""
+        self.began_s = time.monotonic()
+        self.wants_body = self._wants_body
+        self.started = self.ended = self.logged = self._chunked = False
         self.slow_reader = False  # whether the player takes the body only as fast as it plays
         self.sent_bytes = self.status = 0
-        self._tally = tally
-        self._head: list[Buffer] = []
+        self._head = b""
         self._pace_bps = self._paced_s = 0.0
         self._cmcd = ""
         self.target = target  # with its query, less CMCD
@@ -111,13 +119,9 @@ class Responder:
             query, self._cmcd = split_query(query)
             if self._cmcd or not query:
                 self.target = f"{path}?{query}" if query else path
-        if connection.meter.transfer is not None:
-            connection.meter.look(self.began_s, last=True)
-
-    @property
-    def link_hidden(self) -> bool:
-        """Whether this connection leads to another proxy, and so says nothing of the viewer's link."""
-        return self.connection.meter.reported or (self.asker.trusted and "X-Forwarded-For" in self.headers)
+        meter = self.connection.meter
+        if meter.transfer is not None:
+            meter.look(self.began_s, True)
 
     def cmcd(self) -> str:
         return self._cmcd or self.asker.cmcd
@@ -135,7 +139,7 @@ class Responder:
         self.started, self._pace_bps = True, pace_bps
         self.kind, self.status, self.lines = kind, status, lines
         self._tally.responses[kind, status] += 1
-        modern = self.request.version >= HttpVersion11
+        modern = self._modern
         if status in (204, 304):
             self.wants_body = False
         elif length is not None:
@@ -147,7 +151,7 @@ class Responder:
         if not (self.keep_alive and modern):
             lines += f"Connection: {'keep-alive' if self.keep_alive else 'close'}\r\n"
         head = f"{_status_lines(status, int(time.time()))}{lines}\r\n"
-        self._head = [head.encode(errors="surrogateescape")]
+        self._head = head.encode("utf-8", "surrogateescape")
         if transfer is None:
             self.connection.meter.skip()
         else:
@@ -174,44 +178,86 @@ class Responder:
                 if self._push(batch):
                     await self._drain()
 
-    async def write_from(self, slab: Slab, start: int, parts: Sequence[Buffer], size_bytes: int) -> None:
-        """As `write`, for a whole unpaced body that has a copy in `slab`, on a connection that is `bare`."""
+    async def write_kept(self, body: KeptBody) -> None:
+        """As `write` and `end`, for a whole unpaced body whose length has been stated."""
         await asyncio.sleep(0)
+        if rest := self.write_kept_now(body):
+            await rest()
+
+    def write_kept_now(self, body: KeptBody) -> Rest | None:
+        """The same, as far as that takes no waiting."""
+        connection, size_bytes = self.connection, body.size_bytes
+        transport, bare, slab = connection.transport, connection.bare, body.slab
+        if transport is None or transport.is_closing():
+            raise ConnectionResetError
+        by_file = slab is not None and bare is not None
+        if not (self.wants_body and (by_file or connection.holds_references or size_bytes <= _COPY_BYTES)):
+            return partial(self._write_and_end, body)
+        self.sent_bytes += size_bytes
+        self._tally.sent_bytes += size_bytes
+        head, self._head = self._head, b""
+        if slab is None or bare is None:
+            transport.writelines([head, *body.parts])
+            if connection.writing_paused:
+                return self._drain_and_end
+        else:
+            at = 0
+            if not transport.get_write_buffer_size():
+                try:
+                    head = head[bare.send(head, _HEAD_FLAGS) :]
+                    if not head:
+                        at = os.sendfile(bare.fileno(), slab.descriptor, body.start, size_bytes)
+                except OSError:  # the transport waits for room, or finds what is wrong
+                    pass
+            if at < size_bytes:
+                return partial(self._write_from, slab, body.start, body, head, at)
+        return self._close_and_settle if self._note_end() else None
+
+    async def _write_and_end(self, body: KeptBody) -> None:
+        await self.write(body.parts, body.size_bytes)
+        await self.end()
+
+    async def _drain_and_end(self) -> None:
+        await self._drain()
+        await self.end()
+
+    async def _write_from(self, slab: Slab, start: int, body: KeptBody, head: bytes, at: int) -> None:
+        """The body from byte `at` on. Its copy begins at `start`, and is held open though it be given up."""
         transport, bare = self.connection.transport, self.connection.bare
         if transport is None or bare is None or transport.is_closing():
             raise ConnectionResetError
-        self.sent_bytes += size_bytes
-        self._tally.sent_bytes += size_bytes
-        head, at = self._head.pop(), 0
-        if not transport.get_write_buffer_size():
-            try:
-                head = head[bare.send(head, _MSG_MORE | socket.MSG_DONTWAIT) :]
-                if not head:
-                    at = os.sendfile(bare.fileno(), slab.descriptor, start, size_bytes)
-            except OSError:  # the transport waits for room, or finds what is wrong
-                pass
-        while at < size_bytes:
+        while at < body.size_bytes:
             # Only the transport can wait for room, so it is given a little to wait with.
-            transport.writelines([head, *cut(parts, at, at + _WAKING_BYTES - 1)])
+            transport.writelines([head, *cut(body.parts, at, at + _WAKING_BYTES - 1)])
             head, at = b"", at + _WAKING_BYTES
             await self._drain()
             if transport.is_closing():
                 raise ConnectionResetError
-            if at < size_bytes and not transport.get_write_buffer_size():
+            if at < body.size_bytes and not transport.get_write_buffer_size():
                 with contextlib.suppress(OSError):
-                    at += os.sendfile(bare.fileno(), slab.descriptor, start + at, size_bytes - at)
+                    at += os.sendfile(bare.fileno(), slab.descriptor, start + at, body.size_bytes - at)
+        await self.end()
 
     async def end(self) -> None:
         if (self._chunked or self._head) and self._push([b"0\r\n\r\n"] if self._chunked else []):
             await self._drain()
+        if self._note_end():
+            await self._close_and_settle()
+
+    def _note_end(self) -> bool:
+        """Returns whether the connection would close before its transfer has been measured."""
         self.ended = True
-        meter, transport = self.connection.meter, self.connection.transport
-        if meter.transfer is not None:
-            meter.written(self.sent_bytes)
-            if not self.keep_alive and transport is not None:
-                if transport.can_write_eof():
-                    transport.write_eof()
-                await meter.settled()
+        meter = self.connection.meter
+        if meter.transfer is None:
+            return False
+        meter.written(self.sent_bytes)
+        return not self.keep_alive
+
+    async def _close_and_settle(self) -> None:
+        if (transport := self.connection.transport) is not None:
+            if transport.can_write_eof():
+                transport.write_eof()
+            await self.connection.meter.settled()
 
     async def send(
         self, kind: str, status: int, lines: str, parts: Sequence[Buffer], transfer: Transfer | None = None
@@ -230,7 +276,7 @@ class Responder:
         """Breaks the connection, so that the player cannot take what it has for the whole."""
         self.keep_alive = False
         if (transport := self.connection.transport) is not None:
-            if self.request.version < HttpVersion11:
+            if not self._modern:
                 self.connection.meter.reset_on_close()
             transport.abort()
 
@@ -240,7 +286,7 @@ class Responder:
         if transport is None or transport.is_closing():
             raise ConnectionResetError
         if self._head:
-            parts, self._head = [*self._head, *parts], []
+            parts, self._head = [self._head, *parts], b""
         else:
             self.connection.meter.more()
         transport.writelines(parts)

@@ -38,7 +38,7 @@ class Slab:
     def __init__(self, memory: Memory, now_s: float) -> None:
         self.descriptor, self.held_bytes, self.used_bytes = -1, 0, 0
         self.made_s = now_s
-        self.bodies: weakref.WeakSet[Popular] = weakref.WeakSet()
+        self.bodies: weakref.WeakSet[KeptBody] = weakref.WeakSet()
         self._memory = memory
         if sys.platform == "linux":
             self.descriptor = os.memfd_create("steadycast")
@@ -65,13 +65,13 @@ class Slab:
         return start
 
 
-class Popular:
+class KeptBody:
     """A body that will not change: how often it has been sent, and where its copy is."""
 
-    __slots__ = ("__weakref__", "parts", "sends", "slab", "start")
+    __slots__ = ("__weakref__", "parts", "sends", "size_bytes", "slab", "start")
 
     def __init__(self, parts: Sequence[Buffer]) -> None:
-        self.parts = parts
+        self.parts, self.size_bytes = parts, sum(map(len, parts))
         self.sends = self.start = 0
         self.slab: Slab | None = None
 
@@ -81,15 +81,15 @@ class Pages:
         self._memory = memory
         self._slabs: list[weakref.ref[Slab]] = []  # oldest first
 
-    def note(self, body: Popular, size_bytes: int, now_s: float) -> None:
+    def note(self, body: KeptBody, now_s: float) -> None:
         """Counts a send of a body that has no copy, and makes one if it is due."""
         body.sends += 1
         if body.sends < _POPULAR_SENDS:
             return
         body.sends = 0
         with contextlib.suppress(OSError):  # it is sent as any other body is
-            slab = self._with_room(size_bytes, now_s)
-            if slab and (start := slab.append(body.parts, size_bytes)) is not None:
+            slab = self._with_room(body.size_bytes, now_s)
+            if slab and (start := slab.append(body.parts, body.size_bytes)) is not None:
                 body.slab, body.start = slab, start
                 slab.bodies.add(body)
 

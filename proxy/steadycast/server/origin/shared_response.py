@@ -12,7 +12,7 @@ import aiohttp
 
 from steadycast.errors import SteadycastError
 from steadycast.server.http.headers import Headers
-from steadycast.server.http.slabs import Popular
+from steadycast.server.http.slabs import KeptBody
 from steadycast.server.origin.freshness import Freshness
 from steadycast.server.origin.stamp import Stamp
 from steadycast.server.telemetry.tally import Tally
@@ -74,7 +74,7 @@ class SharedResponse:
         self.complete = False
         self.bodiless_lines = ""  # the headers that go with a rewritten body, once worked out
         self.derived: dict[Hashable, Any] = {}  # what was worked out from it, by name if from its headers
-        self.popular: dict[int, Popular] = {}  # bodies made of it, by the identity of their parts
+        self.bodies: dict[int, KeptBody] = {}  # made of it, by the identity of their parts
         # A body that ends when the connection does cannot be told from one that was cut short.
         framed = self.length is not None or "chunked" in self.headers.get("Transfer-Encoding", "").lower()
         fits = (self.length or 0) <= budget.max_object_bytes

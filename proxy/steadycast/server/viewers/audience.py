@@ -23,11 +23,6 @@ def weaker(one: Treatment, other: Treatment) -> Treatment:
     return min(one, other, key=_STRENGTH.index)
 
 
-def saves_data(asker: Asker) -> bool:
-    said = asker.headers.get("Save-Data")
-    return said is not None and said.partition(";")[0].strip().lower() == "on"
-
-
 def _is_apples_player(asker: Asker) -> bool:
     """Safari's native player goes by Safari's name, so only its session header tells it from hls.js."""
     return "AppleCoreMedia/" in asker.user_agent or "X-Playback-Session-Id" in asker.headers
@@ -94,7 +89,7 @@ class Audience:
     def ticket(self, asker: Asker, mpd: Place, treatment: Treatment, wishes: Wishes) -> Ticket:
         """A new viewer's, given its request for the MPD."""
         single = self._steer.single_for and self._single.search(asker.user_agent[:512])
-        if treatment in (Treatment.SWITCH, Treatment.HINT) and saves_data(asker):
+        if treatment in (Treatment.SWITCH, Treatment.HINT) and asker.saves_data:
             wishes = replace(wishes, caps=wishes.caps.no_taller_than(self._steer.save_data_height))
         ticket = Ticket.issue(mpd, treatment, wishes, Offer.SINGLE if single else self._steer.ladder)
         return (

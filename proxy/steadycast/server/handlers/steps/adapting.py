@@ -74,11 +74,8 @@ class Adapter:
         """None if that rung has no such segment."""
         if (copy := ladder.copy(asked, rung)) is None:
             return None
-        answer = self._upstream.fresh(copy.key, responder.asker, responder.began_s)
-        if answer is not None and (done := answer.derived.get(copy.conversion)):
-            self._tally.cache_lookups["hit"] += 1
-            responder.asker.cache_result = "hit"
-            return Adapted(rung, copy, answer, *done)
+        if cached := self.cached(responder, copy, rung):
+            return cached
         try:
             body = await self._load(responder, rung, copy, ladder.live, partial or not responder.wants_body)
         except OriginError as error:
@@ -90,6 +87,15 @@ class Adapter:
         if ladder.demoted and ladder.demoted.cause == "unspliced":
             ladder.demoted = None
         return body
+
+    def cached(self, responder: Responder, copy: RungCopy, rung: int) -> Adapted | None:
+        """What has been rewritten before, if it is still fresh."""
+        answer = self._upstream.fresh(copy.key, responder.asker, responder.began_s)
+        if answer is None or not (done := answer.derived.get(copy.conversion)):
+            return None
+        self._tally.cache_lookups["hit"] += 1
+        responder.asker.cache_result = "hit"
+        return Adapted(rung, copy, answer, *done)
 
     async def _load(
         self, responder: Responder, rung: int, copy: RungCopy, live: bool, whole: bool

@@ -66,6 +66,18 @@ class Finder:
             return binding, AskedSegment((binding.allowed or offered)[-1], url)
         return binding, AskedSegment(_likeliest(binding, offered, url), url)
 
+    @staticmethod
+    def known(session: Session, path: MediaPath, now_s: float) -> tuple[Binding, AskedSegment] | None:
+        """What `find` would give for a switched request, if nothing has to be looked for."""
+        if (binding := session.bindings.get(path.role)) is None:
+            return None
+        ladder = binding.ladder
+        if ladder.closed or ladder.title is None or not ladder.findings.tracks:
+            return None
+        ladder.used_s = now_s
+        asked = ladder.asked_before.get((path.number, path.rest, path.role[0]))
+        return None if asked is None else (binding, asked)
+
     async def binding(self, responder: Responder, session: Session, path: MediaPath) -> Binding | None:
         """For a request whose segment is known already."""
         if binding := session.bindings.get(path.role) or await self._bind(responder, session, path):

@@ -25,23 +25,21 @@ class Follower:
         self, responder: Responder, session: Session, path: MediaPath
     ) -> tuple[Binding, AskedSegment] | None:
         """As the finder, but on the viewer's latest ladder, and for the init segment that it holds."""
-        if session.treatments and (binding := session.bindings.get(path.role)):
-            path = self._on_latest_ladder(session, binding, path, responder.began_s)
+        if session.treatments:
+            path = self._on_latest_ladder(session, path, responder.began_s)
         found = await self._finder.find(responder, session, path)
-        if found is None or not session.inits:
-            return found
-        ladder, asked = found[0].ladder, found[1]
-        held = session.inits.get(_name(ladder, asked))
-        if held is None or held.suits is ladder.findings.tracks or not ladder.findings.tracks:
-            return found
-        if _same(held.track, ladder.target(asked.rung)):
-            held.suits = ladder.findings.tracks
-            return found
-        return found[0], replace(asked, target=held.track, copies={})
+        return _for_held_init(session, found) if found and session.inits else found
 
-    def _on_latest_ladder(
-        self, session: Session, binding: Binding, path: MediaPath, now_s: float
-    ) -> MediaPath:
+    def known(self, session: Session, path: MediaPath, now_s: float) -> tuple[Binding, AskedSegment] | None:
+        """Likewise."""
+        if session.treatments:
+            path = self._on_latest_ladder(session, path, now_s)
+        found = self._finder.known(session, path, now_s)
+        return _for_held_init(session, found) if found and session.inits else found
+
+    def _on_latest_ladder(self, session: Session, path: MediaPath, now_s: float) -> MediaPath:
+        if (binding := session.bindings.get(path.role)) is None:
+            return path
         kind, shown = path.role[0], session.treatments.get(binding.ladder.declared.key)
         latest = shown and shown.ladder
         if not (shown and latest and latest.title) or latest is binding.ladder:
@@ -62,6 +60,17 @@ def hold_init(session: Session, ladder: Ladder, asked: AskedSegment, data: bytes
     session.inits[_name(ladder, asked)] = HeldInit(read_track(data, ladder.format.empty_edits))
     if len(session.inits) > _HELD_INITS:
         del session.inits[next(iter(session.inits))]
+
+
+def _for_held_init(session: Session, found: tuple[Binding, AskedSegment]) -> tuple[Binding, AskedSegment]:
+    ladder, asked = found[0].ladder, found[1]
+    held = session.inits.get(_name(ladder, asked))
+    if held is None or held.suits is ladder.findings.tracks or not ladder.findings.tracks:
+        return found
+    if _same(held.track, ladder.target(asked.rung)):
+        held.suits = ladder.findings.tracks
+        return found
+    return found[0], replace(asked, target=held.track, copies={})
 
 
 def _name(ladder: Ladder, asked: AskedSegment) -> tuple[str, str]:

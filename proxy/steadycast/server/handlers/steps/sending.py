@@ -3,8 +3,9 @@
 import time
 
 from steadycast.formats.limits import Mp4Error
+from steadycast.formats.mp4.boxes import Buffer
 from steadycast.formats.mp4.splice import Splicer
-from steadycast.server.handlers.cached_body import write_cached
+from steadycast.server.handlers.cached_body import kept_body
 from steadycast.server.handlers.steps.adapting import Adapted
 from steadycast.server.handlers.steps.choosing import Choice
 from steadycast.server.handlers.steps.false_start import watch_start
@@ -45,6 +46,22 @@ class Sender:
         self, responder: Responder, binding: Binding, asked: AskedSegment, choice: Choice, body: Adapted
     ) -> None:
         """The connection's meter tells the controller how the transfer that begins here ends."""
+        parts, size_bytes = self.start(responder, binding, asked, choice, body)
+        cached = body.answer.derived.get(body.copy.conversion)
+        if body.rest is not None:
+            await self._stream(responder, binding, body, *body.rest)
+        elif cached and cached[0] is parts:
+            return await responder.write_kept(
+                kept_body(responder, self._upstream.cache.pages, body.answer, parts)
+            )
+        else:
+            await responder.write(parts, size_bytes)
+        return await responder.end()
+
+    def start(
+        self, responder: Responder, binding: Binding, asked: AskedSegment, choice: Choice, body: Adapted
+    ) -> tuple[list[Buffer], int]:
+        """Starts the response and its transfer. Returns what is to be written, and its size."""
         title, status, parts, size_bytes = binding.ladder.title, 200, body.parts, body.size_bytes
         lines = body.copy.lines + self._origin_lines(responder, body.answer)
         wanted = responder.asker.range and range_to_send(responder)
@@ -57,17 +74,9 @@ class Sender:
         if responder.wants_body:
             transfer = self._steering.begin(choice.viewer, expected_bytes, title, asked.segment, body.rung)
         responder.start("switched", status, lines, None if body.rest else size_bytes, transfer)
-        if body.rest is None:
-            if choice.gamble and transfer is not None:
-                watch_start(responder, binding, transfer, asked.segment, self._tally)
-            cached = body.answer.derived.get(body.copy.conversion)
-            if cached and cached[0] is parts:
-                await write_cached(responder, self._upstream.cache.pages, body.answer, parts, size_bytes)
-            else:
-                await responder.write(parts, size_bytes)
-        else:
-            await self._stream(responder, binding, body, *body.rest)
-        await responder.end()
+        if choice.gamble and transfer is not None and body.rest is None:
+            watch_start(responder, binding, transfer, asked.segment, self._tally)
+        return parts, size_bytes
 
     async def _stream(
         self, responder: Responder, binding: Binding, body: Adapted, reader: BodyReader, splicer: Splicer
