@@ -11,6 +11,7 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 from steadycast.control import Transfer
@@ -87,6 +88,8 @@ class Meter:
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _PORTABLE_BUFFER_BYTES)
             self._buffer_bytes = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
         self.transfer: Transfer | None = None
+        # Told at each look at the open transfer: the time, the bytes acknowledged, and the silence since.
+        self.watcher: Callable[[float, int, float], None] | None = None
         self.due_s = 0.0
         self.blocked_s = 0.0  # time that writes have waited, since `start`
         self._base: tuple[int, int, int] | None = None  # the counters, if nothing was sent since
@@ -153,10 +156,6 @@ class Meter:
             busy_s = self.blocked_s * size_bytes / timed_bytes if known else None
             self._meters.steering.delivered(time.monotonic(), self._end(), busy_s, 0.0, size_bytes)
 
-    def lacks(self, size_bytes: float) -> bool:
-        """Whether less than so much of the open transfer is known to have arrived, where that can be told."""
-        return self._kernel and self._moved[0] < size_bytes
-
     async def settled(self) -> None:
         """Returns when the open transfer has ended, for a connection that would otherwise close first."""
         if self.transfer is not None:
@@ -199,9 +198,11 @@ class Meter:
         # Well before the end is due, since the rate rises when other transfers finish.
         left_s = left_bytes * busy_s / acked_bytes if acked_bytes else busy_s
         self.due_s = now_s + min(0.4 * left_s, _LONGEST_GAP_S)
+        if self.watcher is not None:
+            self.watcher(now_s, acked_bytes, now_s - self._moved[1])
 
     def _end(self) -> Transfer:
-        transfer, self.transfer = self.transfer, None
+        transfer, self.transfer, self.watcher = self.transfer, None, None
         assert transfer is not None
         self._meters.open.discard(self)
         if self._waiter is not None and not self._waiter.done():

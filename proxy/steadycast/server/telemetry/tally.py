@@ -31,6 +31,7 @@ FALLBACK_CAUSES = (
     "unspliced",  # no rung could be rewritten, so the origin's own answer was passed on
     "resume_refused",  # the rest of a download could not be had, so the player must start it again
     "slow_start",  # a first segment was broken off, for the player to ask again and get a smaller one
+    "slow_link",  # so was a later one, on which the player would have stalled
     "hint_ignored",  # pacing did not move a player, and has stopped
     "controller_error",
     "internal_error",

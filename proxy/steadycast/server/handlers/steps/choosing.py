@@ -32,7 +32,8 @@ class Choice:
     partial: bool  # only a part of the segment is asked for
     decision: Decision | None  # None if the controller had no say
     held_s: float
-    gamble: bool = False  # a browser's first segment, sent before anything is known of its link
+    watched: bool = False  # a browser on a flat ladder could be sent a smaller rung, if this one is late
+    gamble: bool = False  # and it is its first segment, sent before anything is known of its link
     holds: bool = False
 
 
@@ -107,10 +108,7 @@ def _settle(
         choice.rung = binding.last_rung
     binding.answered_s = responder.began_s + choice.held_s
     binding.remember(segment, choice.rung)  # before any wait, for parts of it that are asked for at once
-    if binding.last_rung is None and choice.rung > allowed[0]:
-        choice.gamble = _starts_in_browser(responder, session)
-
-
-def _starts_in_browser(responder: Responder, session: Session) -> bool:
-    first = len(session.bindings) == 1 and not responder.asker.range
-    return first and session.ticket.offer is Offer.FLAT and responder.asker.user_agent.startswith("Mozilla/")
+    asker = responder.asker
+    if asker.user_agent.startswith("Mozilla/") and choice.rung > allowed[0] and not asker.range:
+        choice.watched = session.ticket.offer is Offer.FLAT
+        choice.gamble = binding.last_rung is None and len(session.bindings) == 1

@@ -8,7 +8,7 @@ from steadycast.formats.mp4.splice import Splicer
 from steadycast.server.handlers.cached_body import kept_body
 from steadycast.server.handlers.steps.adapting import Adapted
 from steadycast.server.handlers.steps.choosing import Choice
-from steadycast.server.handlers.steps.false_start import watch_start
+from steadycast.server.handlers.steps.false_start import Watch
 from steadycast.server.handlers.steps.resumes import range_to_send
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
@@ -74,8 +74,11 @@ class Sender:
         if responder.wants_body:
             transfer = self._steering.begin(choice.viewer, expected_bytes, title, asked.segment, body.rung)
         responder.start("switched", status, lines, None if body.rest else size_bytes, transfer)
-        if choice.gamble and transfer is not None and body.rest is None:
-            watch_start(responder, binding, transfer, asked.segment, self._tally)
+        # A live segment that is still coming from the origin may be waiting for its encoder.
+        if choice.watched and transfer is not None and not (body.rest and binding.ladder.live):
+            gamble = choice.gamble and body.rest is None
+            watch = Watch(responder, binding, transfer, asked.segment, choice, self._tally, gamble)
+            responder.connection.meter.watcher = watch.look
         return parts, size_bytes
 
     async def _stream(
