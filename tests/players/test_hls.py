@@ -153,7 +153,7 @@ async def test_a_player_asks_for_the_tallest_rung_within_its_own_limit(browser, 
     cases(
         [("ts-delays", "", "hlsjs")],
         [
-            *product(["fmp4-ranges", "ts-delays"], [""], ["hlsjs", "shaka"]),
+            *product(["fmp4-ranges", "ts-delays"], [""], BROWSERS),
             *((*LIVE[3], player) for player in BROWSERS),
         ],
     ),

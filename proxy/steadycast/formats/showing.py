@@ -12,6 +12,9 @@ Route = Callable[[str], str | None]
 
 INIT_NAME = "init.mp4"
 SEGMENT_SUFFIX, TS_SUFFIX = ".m4s", ".ts"
+# Flat ladders are levelled together only if none costs more than this many times the cheapest. Beyond that,
+# a player on a slow link needs to see which is cheaper.
+LEVEL_WITHIN = 1.5
 
 
 class Offer(StrEnum):
@@ -56,3 +59,7 @@ class Layout:
     caps: Caps = field(default_factory=Caps)
     ask_for_cmcd: bool = True
     fallback: tuple[str, str] | None = None  # a URL prefix, and the one to try when that fails
+    # Whether video.js is to see a flat ladder as level, with no rung cheaper than another. It then sets no
+    # timeout on its requests. After one, it loads nothing until it changes rung or reloads a live manifest,
+    # and in Chromium a flat ladder gives it no reason to change. Of equal rungs it takes the first.
+    level: bool = False

@@ -282,3 +282,17 @@ async def test_a_live_variant_that_hangs_does_not_hold_up_segments(rig):
     await session.listed.refreshing[0]
     await rig.get(playing.url)
     assert (await rig.get(later[3])).body == switched(rig.origin.files, 0, 10)
+
+
+async def test_only_a_script_in_chromium_is_shown_one_bandwidth_and_only_on_demand(rig):
+    async def bandwidths(headers):
+        return len(set(re.findall(r":BANDWIDTH=(\d+)", (await rig.get("/master.m3u8", headers)).text)))
+
+    script = {"User-Agent": "Mozilla/5.0 Chrome/156.0", "Accept-Language": "en"}
+    others = {"User-Agent": "Mozilla/5.0 Firefox/140.0"}, {"Range": "bytes=0-"}
+    publish(rig.origin)
+    assert await bandwidths(script) == 1
+    assert [await bandwidths(script | other) for other in others] == [3, 3]
+    assert await bandwidths({"User-Agent": script["User-Agent"]}) == 3
+    publish(rig.origin, lambda rung: media(rung, tail=()), master(query="?live"))
+    assert await bandwidths(script) == 3

@@ -58,6 +58,7 @@ class Multivariant(Manifest):
     variables: Mapping[str, str] = field(default_factory=dict)
     # By set and by `Representation.at`: the variants that offer a rung, each with other audio.
     variants: Sequence[Sequence[Sequence[Variant]]] = ()
+    sound_only: Sequence[Variant] = ()
 
 
 def is_multivariant(data: bytes) -> bool:
@@ -98,9 +99,10 @@ def read_multivariant(data: bytes, url: str, plain: Callable[[str], str] = witho
             raise ManifestError(f"line {at + 1}: {error}") from None
     ladders = _ladders([one for one in variants if one.has_video])
     sets = [_video_set(at, ladder, _names(ladder, plain), renditions) for at, ladder in enumerate(ladders)]
-    sets += _other_sets(len(sets), [one for one in variants if not one.has_video], renditions)
+    sounds = [one for one in variants if not one.has_video]
+    sets += _other_sets(len(sets), sounds, renditions)
     return Multivariant(
-        without_query(url), False, 0.0, tuple(sets), "", lines, references, scope.variables, ladders
+        without_query(url), False, 0.0, tuple(sets), "", lines, references, scope.variables, ladders, sounds
     )
 
 

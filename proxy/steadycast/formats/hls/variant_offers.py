@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from steadycast.formats.caps import Caps, covering_codecs, fits_under
+from steadycast.formats.hls.level_variants import level_variants
 from steadycast.formats.hls.multivariant import Multivariant, Variant
 from steadycast.formats.hls.playlist_text import join_lines, with_attribute
 from steadycast.formats.hls.references import Leads, point
@@ -24,14 +25,19 @@ def rewrite_multivariant(
         point(lines, reference, route(reference.url) or reference.url, layout.own_url)
     videos = list(zip(top.sets, top.variants, strict=False))
     any_fits = any(layout.caps.admit(rung) for one, _ in videos for rung in one.representations)
+    flat: list[Variant] = []
     for one, ladder in videos:
         if (steering := steered.get(one.key)) and steering.behind:
             kept = _show_switched(lines, ladder, steering)
+            if steering.offer is Offer.FLAT:
+                flat += (variant for rung in kept for variant in ladder[rung.at])
         else:
             kept = _within(one, layout.caps, any_fits)
         for place in set(range(len(ladder))) - {rung.at for rung in kept}:
             for variant in ladder[place]:
                 lines[variant.line] = lines[variant.reference.line] = ""
+    if layout.level and flat:
+        level_variants(lines, flat, top.sound_only)
     return None if lines == top.lines else join_lines(lines)
 
 

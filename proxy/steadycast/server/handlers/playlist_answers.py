@@ -7,7 +7,7 @@ from steadycast.formats.hls.playlist_text import without_directives
 from steadycast.formats.treatment import Treatment
 from steadycast.server.handlers.own_urls import OwnUrls
 from steadycast.server.handlers.steps.refreshing import Lister
-from steadycast.server.handlers.viewer_manifest import ViewerManifests
+from steadycast.server.handlers.viewer_manifest import ViewerManifests, needs_level
 from steadycast.server.handlers.viewer_playlists import ViewerPlaylists
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.allowed import Place
@@ -61,7 +61,8 @@ class PlaylistAnswers:
         if plan.steers:
             text = await self._urls.ticket_text(ticket, root)
             await library.playlists.shelve(listing, responder.began_s)
-        return await self._writer.multivariant(listing, joined, plan, ticket, text, root), plan.summary
+        level = needs_level(responder.asker, document.manifest)
+        return await self._writer.multivariant(listing, joined, plan, ticket, text, root, level), plan.summary
 
     async def lone(self, responder: Responder, data: bytes, url: str, place: Place) -> bytes | None:
         """A media playlist that no multivariant playlist led to. Raises ManifestError."""

@@ -10,6 +10,7 @@ from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable, without_query
 from steadycast.server.handlers.shared_forms import QUERY, ROOT, TICKET, filled_in, route_to, shared_form
+from steadycast.server.http.headers import Asker
 from steadycast.server.origin.allowed import AllowedOrigins, Place
 from steadycast.server.origin.signatures import Signatures
 from steadycast.server.settings import Settings
@@ -93,7 +94,7 @@ class ViewerManifests:
         return plan
 
     async def write(
-        self, document: Document, plan: Plan, ticket: Ticket, text: str, place: Place, root: str
+        self, document: Document, plan: Plan, ticket: Ticket, text: str, place: Place, root: str, level: bool
     ) -> bytes | None:
         """None if the origin's MPD will do as it is."""
         query = place.target.partition("?")[2]
@@ -103,18 +104,19 @@ class ViewerManifests:
             ticket.offer,
             ticket.caps,
             bool(query),
+            level,
             self._settings.asks_for_cmcd,
             self._settings.fallback_url,
             *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
-        arguments = self._arguments(document, plan, ticket, place, bool(query))
+        arguments = self._arguments(document, plan, ticket, place, bool(query), level)
         form = await shared_form(
             document.rewritten, key, partial(document.format.rewrite, document.data, *arguments)
         )
         return form and filled_in(form, document.format, root, text, sendable(query))
 
     def _arguments(
-        self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool
+        self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool, level: bool
     ) -> tuple[Manifest, dict[str, SteeredSet], Layout]:
         manifest, fallback_url = document.manifest, self._settings.fallback_url
         steered = {}
@@ -135,6 +137,7 @@ class ViewerManifests:
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(ROOT, fallback_url) if fallback_url else None,
+            level=level,
         )
         return manifest, steered, layout
 
@@ -143,6 +146,16 @@ class ViewerManifests:
         if not any(behind and plan.ladders[key].encrypted for key, _, behind in plan.roles):
             return route
         return lambda url: route(url + ("&" if "?" in url else "?") + KEYS_MARK)
+
+
+def needs_level(asker: Asker, manifest: Manifest) -> bool:
+    """See `Layout.level`. Nothing in a request tells video.js from other scripts in Chromium.
+
+    Chromium's own HLS player takes the last of equal variants, and asks for a range. A native player that
+    only borrows the browser's name sends no language.
+    """
+    in_chromium = "Chrome/" in asker.user_agent and "Accept-Language" in asker.headers
+    return in_chromium and not (asker.range or manifest.live)
 
 
 def turned_away(sessions: Sessions, treatment: Treatment, tally: Tally) -> bool:

@@ -24,7 +24,7 @@ class ViewerPlaylists:
         self._origins = origins
 
     async def multivariant(
-        self, listing: Listing, joined: Joined, plan: Plan, ticket: Ticket, text: str, root: str
+        self, listing: Listing, joined: Joined, plan: Plan, ticket: Ticket, text: str, root: str, level: bool
     ) -> bytes | None:
         """None if the origin's will do as it is."""
         steered = {}
@@ -39,10 +39,12 @@ class ViewerPlaylists:
             route=route_to(self._origins, Role.PLAIN, plan.steers),
             refresh=self._playlist_route(listing, listing.key) if plan.steers else None,
             caps=ticket.caps,
+            level=level,
         )
         key = (
             plan.steers,
             ticket.caps,
+            level,
             *((key, it.offer, *(r.at for r in it.behind)) for key, it in steered.items()),
         )
         form = await shared_form(
