@@ -8,6 +8,7 @@ from steadycast.formats.caps import Caps
 from steadycast.formats.dash.document import Element, child, children, parse_document, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text
 from steadycast.formats.dash.failover import add_fallbacks
+from steadycast.formats.dash.level_sets import level_sets
 from steadycast.formats.dash.offering import keep_only, offer_as_files, show_switched
 from steadycast.formats.dash.rerouting import Bases, Rerouter
 from steadycast.formats.presentation import Manifest
@@ -33,6 +34,8 @@ def rewrite_mpd(
     for key, steering in steered.items():
         if steering.folder:
             offer_as_files(root, elements[key], steering)
+    if layout.level:
+        level_sets(mpd.sets, elements, steered)
     relocated = _relocate(root, mpd, layout, bool(steered))
     if not (steered or layout.refresh or capped or relocated or rerouter.changed):
         return None
