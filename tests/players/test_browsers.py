@@ -48,6 +48,14 @@ async def test_no_frame_is_lost(browser, studio, player, name):
     assert (stage.fallbacks, len(stage.viewers)) == ({}, 1)
 
 
+async def test_videojs_plays_on_past_the_first_period(browser, studio):
+    stream = make_stream(studio, "periods")
+    async with staged(stream.mpd.parent) as stage:
+        playback, _ = await play_whole(browser, "videojs", f"{stage.url}/manifest.mpd", SPEED)
+    assert playback.position_s == pytest.approx(13, abs=0.1)
+    assert (len(stage.named), set(stage.named.values()), stage.fallbacks) == (13, set(stream.frames), {})
+
+
 @pytest.mark.parametrize("player", NAMES)
 async def test_gpacs_stream_loses_no_frame(browser, studio, player):
     stream = make_stream(studio, "gpac")

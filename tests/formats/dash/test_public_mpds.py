@@ -36,6 +36,7 @@ SWITCHING = {
 AS_FILES = {"-SegmentBase", "-SegmentList", "-BaseURL", "+SegmentTemplate", "MPD@profiles"}
 CASES = {
     "flat": (lambda url: True, Treatment.SWITCH, Offer.FLAT),
+    "browser": (lambda url: True, Treatment.SWITCH, Offer.FLAT),
     "hinted": (lambda url: True, Treatment.HINT, Offer.FLAT),
     "one-origin": (on_origin, Treatment.SWITCH, Offer.SINGLE),
 }
@@ -66,7 +67,7 @@ def locators(rung):
 @pytest.mark.parametrize("name", NAMES)
 def test_only_what_was_meant_changes_and_every_url_still_leads_to_its_file(schema, name, case):
     data, (reachable, strongest, offer) = needs.data("mpd", name).read_bytes(), CASES[case]
-    new, steered = rewritten(data, reachable, strongest, offer=offer)
+    new, steered = rewritten(data, reachable, strongest, offer=offer, in_browser=case == "browser")
     if new is None:
         assert not steered
         return

@@ -4,7 +4,7 @@ Each reference is resolved twice: against the origin's base, for what it means, 
 the player will have, for where it would lead. It is rewritten only if the two disagree.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from copy import deepcopy
 from typing import NamedTuple
 
@@ -25,8 +25,14 @@ class Bases(NamedTuple):
 
 
 class Rerouter:
-    def __init__(self, route: Route, set_routes: Mapping[Element, Route]) -> None:
-        """`set_routes` holds the adaptation sets whose requests must be told apart from the rest."""
+    def __init__(
+        self, route: Route, set_routes: Mapping[Element, Route], by_template: Collection[Element]
+    ) -> None:
+        """`set_routes` holds the adaptation sets whose requests must be told apart from the rest.
+
+        That is done by a BaseURL, or for those in `by_template` by whole URLs in their templates.
+        """
+        self._by_template = by_template
         self._route = route
         self._set_routes = set_routes
         self._written: set[str] = set()  # URLs of the proxy's, which must not be routed again
@@ -87,10 +93,11 @@ class Rerouter:
 
     def _adaptation_set(self, element: Element, bases: Bases, from_period: dict[str, Element]) -> None:
         route = self._set_routes.get(element, self._route)
-        bases = self._enter(element, bases, route, pin=element in self._set_routes)
+        base_route = self._route if element in self._by_template else route
+        bases = self._enter(element, bases, base_route, pin=base_route is not self._route)
         from_set = addressing_in(element)
         representations = children(element, "Representation")
-        inner = [self._enter(one, bases, route) for one in representations]
+        inner = [self._enter(one, bases, base_route) for one in representations]
         for shared in from_set.values():
             # What a set holds can be mended in place if all of its Representations need the same.
             for holder, attribute in _references(shared):

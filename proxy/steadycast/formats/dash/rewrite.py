@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from lxml import etree
 
 from steadycast.formats.caps import Caps
-from steadycast.formats.dash.document import Element, child, children, parse_document, text_of
+from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text
 from steadycast.formats.dash.failover import add_fallbacks
 from steadycast.formats.dash.level_sets import level_sets
@@ -29,7 +29,9 @@ def rewrite_mpd(
     periods = [children(period, "AdaptationSet") for period in children(root, "Period")]
     elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
     capped = _thin_out(mpd, elements, steered, layout.caps)
-    rerouter = Rerouter(layout.route, {elements[key]: steering.route for key, steering in steered.items()})
+    routes = {elements[key]: steering.route for key, steering in steered.items()}
+    by_template = {elements[key] for key in _keeping_their_base(root, mpd, steered, layout)}
+    rerouter = Rerouter(layout.route, routes, by_template)
     rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered or layout.refresh))
     for key, steering in steered.items():
         if steering.folder:
@@ -66,6 +68,26 @@ def _thin_out(
             remove(elements[one.key])
             capped = True
     return capped
+
+
+def _keeping_their_base(
+    root: Element, mpd: Manifest, steered: Mapping[str, SteeredSet], layout: Layout
+) -> list[str]:
+    """The steered sets that get no BaseURL of their own, since video.js joins periods only under one base.
+
+    Not where players would lose a second BaseURL to fail over to. Nor live, where the form would change
+    under them as periods come and go.
+    """
+    if not layout.in_browser or mpd.live or layout.fallback or len(children(root, "Period")) < 2:
+        return []
+    holders = [base.getparent() for base in root.iter(tag_beside(root, "BaseURL"))]
+    if len(set(holders)) < len(holders):
+        return []
+    return [
+        one.key
+        for one in mpd.sets
+        if one.key in steered and all(it.segments and it.segments.template for it in one.representations)
+    ]
 
 
 def _relocate(root: Element, mpd: Manifest, layout: Layout, steered: bool) -> bool:

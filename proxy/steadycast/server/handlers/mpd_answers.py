@@ -3,7 +3,7 @@
 from steadycast.formats.cmcd import parse_cmcd
 from steadycast.formats.treatment import Treatment
 from steadycast.server.handlers.own_urls import OwnUrls
-from steadycast.server.handlers.viewer_manifest import ViewerManifests, needs_level, turned_away
+from steadycast.server.handlers.viewer_manifest import ViewerManifests, turned_away
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.allowed import Place
 from steadycast.server.origin.client import OriginClient
@@ -78,8 +78,7 @@ class MpdAnswers:
             session.refreshed_at = place
             session.follow(ladders.values())
             self._sessions.set_fingerprint(session, fingerprint)
-        level = needs_level(asker, manifest)
-        return await self._planner.write(document, plan, ticket, text, place, root, level), plan.summary
+        return await self._planner.write(document, plan, ticket, text, place, root, asker), plan.summary
 
     def _fingerprint(self, responder: Responder, place: Place, wishes: Wishes) -> Fingerprint:
         asker, signatures = responder.asker, self._upstream.signatures

@@ -94,29 +94,30 @@ class ViewerManifests:
         return plan
 
     async def write(
-        self, document: Document, plan: Plan, ticket: Ticket, text: str, place: Place, root: str, level: bool
+        self, document: Document, plan: Plan, ticket: Ticket, text: str, place: Place, root: str, asker: Asker
     ) -> bytes | None:
         """None if the origin's MPD will do as it is."""
         query = place.target.partition("?")[2]
+        arguments = _, _, layout = self._arguments(document, plan, ticket, place, bool(query), asker)
         key = (
             tuple(plan.roles),
             plan.steers,
             ticket.offer,
             ticket.caps,
             bool(query),
-            level,
+            layout.in_browser,
+            layout.level,
             self._settings.asks_for_cmcd,
             self._settings.fallback_url,
             *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
-        arguments = self._arguments(document, plan, ticket, place, bool(query), level)
         form = await shared_form(
             document.rewritten, key, partial(document.format.rewrite, document.data, *arguments)
         )
         return form and filled_in(form, document.format, root, text, sendable(query))
 
     def _arguments(
-        self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool, level: bool
+        self, document: Document, plan: Plan, ticket: Ticket, place: Place, has_query: bool, asker: Asker
     ) -> tuple[Manifest, dict[str, SteeredSet], Layout]:
         manifest, fallback_url = document.manifest, self._settings.fallback_url
         steered = {}
@@ -137,7 +138,8 @@ class ViewerManifests:
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(ROOT, fallback_url) if fallback_url else None,
-            level=level,
+            in_browser=asker.user_agent.startswith("Mozilla/"),
+            level=needs_level(asker, manifest),
         )
         return manifest, steered, layout
 
