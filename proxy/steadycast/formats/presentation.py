@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from steadycast.formats.locators import Locator, Segments
+from steadycast.formats.obstacles import Obstacle
 from steadycast.formats.timeline import Timeline
 
 Reachable = Callable[[str], bool]
@@ -80,9 +81,7 @@ class MediaSet:
     fixed_addressing: bool = False  # byte ranges could not be offered as files
     self_contained: bool = False  # a transport stream's segments each play alone, with no init segment
     aligned: bool = False  # its format has compared the rungs' segments, and states any fault as an obstacle
-    obstacle: tuple[str, str] | None = (
-        None  # a cause and a reason against switching, that only its format sees
-    )
+    obstacle: Obstacle | None = None  # one that only its format sees
     problem: str = ""  # why the set could not be read
     query_rules: tuple[QueryRule, ...] = ()
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from steadycast.formats.limits import MAX_RUNGS
 from steadycast.formats.mp4.track import FAMILIES, HDR_TRANSFERS, Track
+from steadycast.formats.obstacles import UNALIGNED
 from steadycast.formats.presentation import (
     MediaSet,
     Reachable,
@@ -143,7 +144,7 @@ def _uninterchangeable(one: MediaSet) -> Verdict | None:
         return _hint("unaligned", "the manifest says that segments are not aligned")
     known = all(rung.segments for rung in rungs)
     if known and not one.aligned and not all(_aligned(rungs[-1], rung) for rung in rungs[:-1]):
-        return _hint("unaligned", "segments start at different times in different rungs")
+        return _hint(*UNALIGNED)
     return None
 
 

@@ -7,13 +7,11 @@ from fractions import Fraction
 from steadycast.formats.hls.listed_segments import AES_128, ListedSegments, Numbered
 from steadycast.formats.hls.media_playlist import MediaPlaylist, Stretch
 from steadycast.formats.limits import MAX_REPRESENTATIONS
+from steadycast.formats.obstacles import SAMPLES_ENCRYPTED, UNALIGNED, Obstacle
 from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s
 from steadycast.formats.treatment import MPEG_TS
 from steadycast.formats.urls import without_query
 
-Obstacle = tuple[str, str]  # a cause, and a reason
-
-UNALIGNED = "unaligned", "segments start at different times in different rungs"
 INIT_CHANGES = "no_init", "the init segment changes where there is no discontinuity"
 _DRIFT = 0.25  # of a segment, that rounded durations may add up to
 _EDGES_WITHIN = 2  # segments by which live playlists that are numbered alike may be ahead of each other
@@ -75,7 +73,7 @@ def _in_files(one: MediaSet, stretches: Sequence[Stretch]) -> Obstacle | None:
         return "byte_ranges", "some segments are byte ranges, and others are files"
     rungs, methods = one.representations, key_methods(one)
     if rungs[-1].mime_type == MPEG_TS and methods - {AES_128}:
-        return "encrypted", "the samples are encrypted inside the MPEG-TS packets"
+        return SAMPLES_ENCRYPTED
     if rungs[-1].mime_type != MPEG_TS and not all(method.startswith("SAMPLE-AES") for method in methods):
         return "encrypted", "MP4 segments that are encrypted whole cannot be rewritten"
     return None

@@ -3,5 +3,5 @@
 `stream.read_stream` describes a segment, `swapping.obstacle` compares rungs, `mending.mend` evens out their
 B-frame delays, and `aes` opens AES-128.
 
-May import nothing else of `formats`.
+May import nothing else of `formats` but `obstacles`.
 """

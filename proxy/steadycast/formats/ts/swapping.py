@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
+from steadycast.formats.obstacles import SAMPLES_ENCRYPTED, UNALIGNED, Obstacle
 from steadycast.formats.ts.packets import SAME_WITHIN_TICKS, ticks_between
 from steadycast.formats.ts.stream import Audio, Stream, Video
-
-Obstacle = tuple[str, str]  # a cause, fit for a metric label, and a reason
 
 _ID3, _SCTE_35 = 0x15, 0x86  # metadata, which does not run on from one segment to the next
 
@@ -16,7 +15,7 @@ def obstacle(streams: Sequence[Stream], *, mended: bool = False) -> Obstacle | N
     Continuity counters jump at a swap, as they may at any change of variant. No player tried minds.
     """
     if any(one.scrambled or one.sample_aes for one in streams):
-        return "encrypted", "the samples are encrypted inside the MPEG-TS packets"
+        return SAMPLES_ENCRYPTED
     videos = [one.video for one in streams if one.video]
     if len(videos) < len(streams):
         return "codec", "a segment has no video in H.264 or HEVC"
@@ -53,7 +52,7 @@ def _in_programmes(streams: Sequence[Stream]) -> Obstacle | None:
 
 def _in_timing(videos: Sequence[Video], mended: bool) -> Obstacle | None:
     if _differ([one.first_pts for one in videos]):
-        return "unaligned", "segments start at different times in different rungs"
+        return UNALIGNED
     if not mended and _differ([one.first_dts for one in videos]):
         return "unaligned", "the rungs differ in B-frame delay"
     return None

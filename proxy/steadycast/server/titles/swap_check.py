@@ -9,12 +9,13 @@ from dataclasses import replace
 from fractions import Fraction
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.hls.stretches import UNALIGNED, ends, guessed_lags, is_live, listed, unlike_segments
+from steadycast.formats.hls.stretches import ends, guessed_lags, is_live, listed, unlike_segments
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.boxes import need
 from steadycast.formats.mp4.sample_table import decode_time
 from steadycast.formats.mp4.track import Track
+from steadycast.formats.obstacles import UNALIGNED
 from steadycast.formats.presentation import MediaSet, Representation, position_in, start_s, with_lags
 from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.ts.aes import decrypt
