@@ -27,7 +27,30 @@ class Linking(Protocol):
         """
 
 
+@runtime_checkable
+class Indexing(Protocol):
+    """A format whose rungs may each leave the list of their segments to other documents."""
+
+    def documents_of(self, rung: Representation) -> tuple[Locator, ...]:
+        """What must be fetched before the rung's segments are known."""
+
+    def with_segments(self, rung: Representation, documents: Sequence[bytes]) -> Representation:
+        """The rung with its segments, given what `documents_of` named. May raise MoreDocumentsError."""
+
+
+@runtime_checkable
+class Rewriting(Protocol):
+    """A format in which one document holds a whole title, so that a viewer needs only that rewritten."""
+
+    def rewrite(
+        self, data: bytes, manifest: Manifest, steered: Mapping[str, SteeredSet], layout: Layout, /
+    ) -> bytes | None:
+        """What a viewer gets, or None if `data` will do. `steered` is by the set's key."""
+
+
 class Format(Protocol):
+    """What every format has. It may have any of the above too."""
+
     content_type: str
     suffix: str  # of a manifest's usual name, in lower case
     empty_edits: bool  # whether its players heed an empty edit in an init segment
@@ -37,17 +60,6 @@ class Format(Protocol):
 
     def read(self, data: bytes, url: str, reachable: Reachable) -> Manifest:
         """Raises ManifestError for the document as a whole. A set that cannot be read has a `problem`."""
-
-    def documents_of(self, rung: Representation) -> tuple[Locator, ...]:
-        """What must be fetched before the rung's segments are known."""
-
-    def with_segments(self, rung: Representation, documents: Sequence[bytes]) -> Representation:
-        """The rung with its segments, given what `documents_of` named. May raise MoreDocumentsError."""
-
-    def rewrite(
-        self, data: bytes, manifest: Manifest, steered: Mapping[str, SteeredSet], layout: Layout, /
-    ) -> bytes | None:
-        """What a viewer gets, or None if `data` will do. `steered` is by the set's key."""
 
     def escape(self, text: str) -> bytes:
         """A part of a URL, as it has to stand in a rewritten manifest."""

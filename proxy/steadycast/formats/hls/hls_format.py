@@ -1,16 +1,11 @@
 """HLS behind the `Format` interface, which sees one playlist at a time."""
 
-from collections.abc import Mapping, Sequence
-
 from steadycast.formats.hls.media_playlist import read_media
-from steadycast.formats.hls.multivariant import Multivariant, is_multivariant, read_multivariant
+from steadycast.formats.hls.multivariant import is_multivariant, read_multivariant
 from steadycast.formats.hls.playlist_text import looks_like_playlist
 from steadycast.formats.hls.stretches import join_playlists
-from steadycast.formats.hls.variant_offers import rewrite_multivariant
 from steadycast.formats.limits import ManifestError
-from steadycast.formats.locators import Locator
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable, Representation
-from steadycast.formats.showing import Layout, SteeredSet
 from steadycast.formats.urls import without_query
 
 
@@ -32,19 +27,6 @@ class HlsFormat:
         one, live = MediaSet(0, 0, "0", "0", "video", (rung,)), not playlist.ended
         sets = join_playlists(one, [playlist], live)
         return Manifest(plain, live, playlist.target_s if live else 0.0, tuple(sets))
-
-    def rewrite(
-        self, data: bytes, manifest: Manifest, steered: Mapping[str, SteeredSet], layout: Layout, /
-    ) -> bytes | None:
-        assert isinstance(manifest, Multivariant), "`media_routing` writes media playlists"
-        return rewrite_multivariant(manifest, steered, layout)
-
-    def documents_of(self, rung: Representation) -> tuple[Locator, ...]:
-        """None, since a media playlist may split its set: see `stretches`."""
-        return ()
-
-    def with_segments(self, rung: Representation, documents: Sequence[bytes]) -> Representation:
-        return rung
 
     def escape(self, text: str) -> bytes:
         return text.replace('"', "%22").encode()

@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 
+from steadycast.formats.interface import Rewriting
 from steadycast.formats.presentation import Manifest
 from steadycast.formats.showing import Layout, Offer, Route, SteeredSet
 from steadycast.formats.treatment import Treatment, Verdict
@@ -111,9 +111,12 @@ class ViewerManifests:
             self._settings.fallback_url,
             *((id(one.findings), one.probed_s) for one in plan.ladders.values()),
         )
-        form = await shared_form(
-            document.rewritten, key, partial(document.format.rewrite, document.data, *arguments)
-        )
+
+        def rewrite() -> bytes | None:
+            assert isinstance(document.format, Rewriting), "`viewer_playlists` writes playlists"
+            return document.format.rewrite(document.data, *arguments)
+
+        form = await shared_form(document.rewritten, key, rewrite)
         return form and filled_in(form, document.format, root, text, sendable(query))
 
     def _arguments(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from steadycast.errors import SteadycastError
-from steadycast.formats.interface import Format, MoreDocumentsError
+from steadycast.formats.interface import Format, Indexing, MoreDocumentsError
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.fragment import Conversion
 from steadycast.formats.mp4.protection import KeyRotationError
@@ -68,6 +68,8 @@ async def _probe_files(form: Format, one: MediaSet, verdict: Verdict, read: Read
 
 async def indexed(form: Format, rung: Representation, read: Read) -> Representation:
     """The rung with its segments, where other documents list them."""
+    if not isinstance(form, Indexing):
+        return rung
     documents = [await read(locator) for locator in form.documents_of(rung)]
     while documents:
         try:

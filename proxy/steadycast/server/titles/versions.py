@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from steadycast.formats.hls.hls_format import HLS
-from steadycast.formats.interface import Format
+from steadycast.formats.interface import Format, Rewriting
 from steadycast.formats.limits import ManifestError
 from steadycast.formats.presentation import Manifest, MediaSet, Reachable
 from steadycast.formats.registry import format_of
@@ -38,7 +37,7 @@ class Document:
 
 def read_document(data: bytes, url: str, reachable: Reachable) -> Document:
     """Raises ManifestError."""
-    if (form := format_of(data)) is HLS:
+    if not isinstance(form := format_of(data), Rewriting):
         raise ManifestError("a playlist is not a whole manifest")
     return document_of(data, form, form.read(data, url, reachable), reachable)
 
