@@ -44,7 +44,9 @@ class Proxy:
         self.steering = Steering(self.controller, self.journal, tally)
         self.catalog = Catalog(settings.measure)
         self.upstream = upstream = OriginClient.configured(settings, tally)
-        self.library = Library(settings.limits, upstream, self.catalog, tally)
+        self.library = Library(
+            settings.limits, upstream, self.catalog, tally, settings.steer.encrypted == "hint"
+        )
         self.sessions = (
             seating.sessions if seating else Sessions(settings.limits.viewers, settings.control.idle_s)
         )

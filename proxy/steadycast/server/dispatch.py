@@ -54,7 +54,7 @@ class Dispatcher:
         self._tally = tally
         self._cors = cors = Cors(settings.cors_origins)
         self._passthrough = passthrough = PassthroughHandler(settings, upstream, steering, cors)
-        lister = Lister(upstream, library, tally, settings.steer.encrypted == "hint")
+        lister = Lister(upstream, library, tally)
         self._resolver = Resolver(origins, library, lister)
         self._manifests = ManifestHandler(
             settings, upstream, library, sessions, audience, passthrough, lister, cors, tally

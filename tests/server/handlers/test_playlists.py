@@ -20,6 +20,7 @@ from tests.server.hls_titles import (
     uris,
 )
 from tests.server.rig import origin_server, rigged, until
+from tests.server.titles.test_warming import warmed
 
 FLAT, TRUE = [100_000, 100_001, 100_002], [100_000, 200_000, 300_000]
 SECRET, IV = b"k" * 16, bytes(15) + b"\1"
@@ -296,3 +297,10 @@ async def test_only_a_script_in_chromium_is_shown_one_bandwidth_and_only_on_dema
     assert await bandwidths({"User-Agent": script["User-Agent"]}) == 3
     publish(rig.origin, lambda rung: media(rung, tail=()), master(query="?live"))
     assert await bandwidths(script) == 3
+
+
+async def test_warming_fetches_no_key_and_leaves_encrypted_video_switched(rig):
+    publish_encrypted(rig.origin)
+    assert "encrypted" in str(await warmed(rig, "/master.m3u8"))
+    assert not rig.origin.asked("key")
+    assert (await tune_in(rig)).treatment == "switch;cause=aligned"

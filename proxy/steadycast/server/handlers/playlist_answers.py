@@ -44,9 +44,7 @@ class PlaylistAnswers:
         listing = await library.documents.listing(data, answer.url)
         authority = Authority.given(self._upstream, responder.asker, answer)
         steered = not turned_away and ticket.treatment is not Treatment.PASS
-        joined = await library.playlists.join(
-            listing, authority, fetch=steered, clear_only=self._lister.clear_only
-        )
+        joined = await library.playlists.join(listing, authority, fetch=steered)
         document = joined.document
         library.documents.note_passed(document)
         ladders = await library.open(document, document.entries if steered else (), authority, True, Holder())

@@ -77,7 +77,7 @@ class ViewerManifests:
             before = shown_before.get(one.key)
             shown = _show(entry, ladders.get(entry.key), ticket, before, refusal)
             if not (before and before.behind):
-                shown = _minding_keys(shown, ticket, self._settings, clear_only)
+                shown = _minding_keys(shown, ticket, clear_only)
             plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
             if verdict.cause == "empty" and document.manifest.live and ticket.treatment is not Treatment.PASS:
                 plan.awaits_segments = True
@@ -197,11 +197,9 @@ def _show(entry: Entry, ladder: Ladder | None, ticket: Ticket, before: Shown | N
     return Shown(verdict, ladder, ladder.behind(ticket.caps) if verdict.treatment is Treatment.SWITCH else ())
 
 
-def _minding_keys(shown: Shown, ticket: Ticket, settings: Settings, clear_only: bool) -> Shown:
+def _minding_keys(shown: Shown, ticket: Ticket, clear_only: bool) -> Shown:
     if not (shown.behind and (ladder := shown.ladder) and ladder.encrypted):
         return shown
-    if settings.steer.encrypted == "hint":
-        return Shown(Verdict(Treatment.HINT, "encrypted", "steer.encrypted keeps it on hint"), ladder)
     if clear_only:
         return Shown(Verdict(Treatment.HINT, "encrypted", "this viewer began on hint"), ladder)
     # Shown one rung, a player could not leave its tier. And ffmpeg ignores an IV that a segment restates.

@@ -27,7 +27,7 @@ from steadycast.server.titles.findings import Findings, Read
 from steadycast.server.titles.identity import ladder_key, own_key, title_name, without_tokens
 from steadycast.server.titles.ladder import AskedSegment, Ladder
 from steadycast.server.titles.privacy import Access, Authority
-from steadycast.server.titles.probe import probe
+from steadycast.server.titles.probe import probe, probe_clear_only
 from steadycast.server.titles.segment_index import Title, segments_of
 from steadycast.server.titles.shelf import Shelf
 from steadycast.server.titles.staleness import Upkeep, probe_is_due
@@ -50,7 +50,11 @@ class Holder(NamedTuple):
 
 
 class Library:
-    def __init__(self, limits: LimitSettings, upstream: OriginClient, catalog: Catalog, tally: Tally) -> None:
+    def __init__(
+        self, limits: LimitSettings, upstream: OriginClient, catalog: Catalog, tally: Tally, clear_only: bool
+    ) -> None:
+        """With `clear_only`, encrypted video is not switched."""
+        self._probe_set = probe_clear_only if clear_only else probe
         self.ladders: dict[str, Ladder] = {}
         self.titles: dict[Hashable, Title] = {}
         self.shelf = Shelf(catalog.settings.store_folder / "playing", tally)
@@ -236,11 +240,11 @@ class Library:
         """Probing MPEG-TS takes a segment of every rung: too much to repeat for each viewer's tokens."""
         one, verdict = ladder.declared, ladder.declared_verdict
         if not one.self_contained or ladder.live:
-            return await probe(ladder.format, one, verdict, read)
+            return await self._probe_set(ladder.format, one, verdict, read)
         firsts = (segments_of(rung).listed[0] for rung in one.representations)
         key = verdict, *((self._upstream.signatures.unsigned(url), byte_range) for url, byte_range in firsts)
         if ladder.outdated or (known := self._compared.get(key)) is None:
-            if (found := await probe(ladder.format, one, verdict, read)).trouble:
+            if (found := await self._probe_set(ladder.format, one, verdict, read)).trouble:
                 return found
             known = self._compared[key] = found.verdict, found.tracks
         return Findings(one, *known)

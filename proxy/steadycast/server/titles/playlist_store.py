@@ -36,7 +36,6 @@ _FETCH_WAIT_S = 3.0  # players give up on a playlist after about 10 s, and probi
 _ENDED_FRESH_S = 10.0
 _LIVE_FRESH = 0.5  # of the target duration
 _SHELVE_EVERY_S = 60.0
-_KEPT_ON_HINT = "encrypted", "steer.encrypted keeps it on hint"
 
 Forms = dict[Hashable, "asyncio.Future[bytes | None]"]
 
@@ -175,7 +174,6 @@ class Playlists:
         fetch: bool = True,
         live: bool = False,
         hurry: bool = False,
-        clear_only: bool = False,
     ) -> Joined:
         """That set or all, as a set for each stretch. With `live`, a stream that has ended stays live."""
         reachable, sets = self._upstream.origins.reachable, listing.top.sets
@@ -187,11 +185,9 @@ class Playlists:
             wanted, lambda one, url: self._playlist(listing, sendable(url), authority.for_viewer(one), hurry)
         )
         marks = tuple(self._mark(one, authority) for one in wanted[:1])
-        key, parts = (listing.key, set_at, marks, live, clear_only), tuple(found.values())
+        key, parts = (listing.key, set_at, marks, live), tuple(found.values())
         if (joined := self._joined.get(key)) is None or joined[0] != parts:
-            work = asyncio.to_thread(
-                _join, listing.top.url, sets, found, live, clear_only, self._upstream, marks
-            )
+            work = asyncio.to_thread(_join, listing.top.url, sets, found, live, self._upstream, marks)
             lines = sum(len(playlist.lines) for playlist in playlists_in(found))
             joined = parts, asyncio.ensure_future(work), min(lines + _LINES_AT_LEAST, _KEPT_LINES)
         self._joined[key] = joined
@@ -249,14 +245,10 @@ def _join(
     sets: Sequence[MediaSet],
     found: dict[str, Outcome],
     live: bool,
-    clear_only: bool,
     upstream: OriginClient,
     marks: tuple[str, ...],
 ) -> Joined:
     manifest = joined_manifest(url, sets, found, live)
-    if clear_only:  # settled here, so that no key is fetched
-        kept = (replace(one, obstacle=_KEPT_ON_HINT) if one.encrypted else one for one in manifest.sets)
-        manifest = replace(manifest, sets=tuple(kept))
     document = document_of(b"", HLS, manifest, upstream.origins.reachable)
     # A player has one video, whose rates count its audio in.
     entries = tuple(replace(entry, slot=0, audio_bps=(0, 0)) for entry in document.entries)

@@ -17,6 +17,7 @@ from steadycast.server.titles.findings import Findings, Read
 from steadycast.server.titles.swap_check import check_swaps
 
 _READS_AT_ONCE = 8  # of one rung's indexes
+_KEPT_ON_HINT = Verdict(Treatment.HINT, "encrypted", "steer.encrypted keeps it on hint")
 
 
 async def probe(
@@ -31,6 +32,16 @@ async def probe(
     if one.self_contained:
         return await check_swaps(Findings(one, verdict), read)
     return await check_swaps(await _probe_files(form, one, verdict, read, thorough), read)
+
+
+async def probe_clear_only(form: Format, one: MediaSet, verdict: Verdict, read: Read) -> Findings:
+    """As `probe`, but encrypted video is kept on hint, and no key is fetched."""
+    if one.encrypted and one.aligned:  # comparing its segments could take a key
+        verdict = _KEPT_ON_HINT
+    found = await probe(form, one, verdict, read)
+    # The tracks stay, for viewers who were switched before the setting was.
+    kept = found.media_set.encrypted and found.verdict.treatment is Treatment.SWITCH
+    return replace(found, verdict=_KEPT_ON_HINT) if kept else found
 
 
 async def _probe_files(form: Format, one: MediaSet, verdict: Verdict, read: Read, thorough: bool) -> Findings:

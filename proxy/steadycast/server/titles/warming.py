@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from steadycast.errors import SteadycastError
@@ -13,15 +13,17 @@ from steadycast.formats.hls.multivariant import is_multivariant
 from steadycast.formats.limits import MAX_MANIFEST_BYTES
 from steadycast.formats.locators import Locator
 from steadycast.formats.registry import format_of
+from steadycast.formats.treatment import Treatment, Verdict
 from steadycast.formats.urls import sendable
 from steadycast.quality.background.backlog import Progress
 from steadycast.quality.background.catalog import Catalog
 from steadycast.server.http.headers import nobody
 from steadycast.server.origin.client import OriginClient
+from steadycast.server.titles.identity import marked_key
 from steadycast.server.titles.ladder import Ladder
 from steadycast.server.titles.library import Holder, Library
 from steadycast.server.titles.privacy import Authority
-from steadycast.server.titles.versions import Document
+from steadycast.server.titles.versions import Document, Entry
 
 _log = logging.getLogger(__name__)
 
@@ -130,8 +132,8 @@ class Warmer:
                 "it is a media playlist, which has one rung; give the multivariant playlist"
             )
         listing = await library.documents.listing(data, authority.mpd_url)
-        # Encrypted video cannot be measured, so its keys are not fetched.
-        return (await library.playlists.join(listing, authority, clear_only=True)).document
+        document = (await library.playlists.join(listing, authority)).document
+        return replace(document, entries=tuple(map(_without_keys, document.entries)))
 
     async def _keep(self, warming: Warming, ladders: dict[str, Ladder]) -> None:
         titles = {key: ladder.title.curves for key, ladder in ladders.items() if ladder.title}
@@ -144,3 +146,11 @@ class Warmer:
                 if warming.sets[key].ended:
                     del titles[key]
             await asyncio.sleep(_LOOK_S if titles else 0)
+
+
+def _without_keys(entry: Entry) -> Entry:
+    """Encrypted video cannot be measured, so it is opened unswitched, on a ladder that no viewer shares."""
+    if not (entry.key and entry.media_set.encrypted):
+        return entry
+    verdict = Verdict(Treatment.HINT, "encrypted", "warming fetches no key")
+    return replace(entry, key=marked_key(entry.key, "warming"), verdict=verdict)

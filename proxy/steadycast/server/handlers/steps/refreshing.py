@@ -30,8 +30,7 @@ _REPROBE_S = 10.0
 
 
 class Lister:
-    def __init__(self, upstream: OriginClient, library: Library, tally: Tally, clear_only: bool) -> None:
-        self.clear_only = clear_only  # encrypted video is not to be switched
+    def __init__(self, upstream: OriginClient, library: Library, tally: Tally) -> None:
         self._upstream = upstream
         self._library = library
         self._tally = tally
@@ -79,7 +78,7 @@ class Lister:
         library = self._library
         try:
             joined = await library.playlists.join(
-                listed.listing, authority, set_at, live=listed.live, hurry=hurry, clear_only=self.clear_only
+                listed.listing, authority, set_at, live=listed.live, hurry=hurry
             )
             document = joined.document
             listed.live = document.manifest.live
