@@ -16,12 +16,14 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux send
 FILES = make_files((300_000, 300_001), 2, table=False)
 
 
-def made_popular(pages: Pages, seed, now_s=0.0, size_bytes=1_500_000):
+async def made_popular(pages: Pages, seed, now_s=0.0, size_bytes=1_500_000):
     data = random.Random(seed).randbytes(size_bytes)
     body = KeptBody([data[:7], memoryview(data)[7:]])
     for _ in range(8):
         assert body.slab is None
         pages.note(body, now_s)
+    if pages.copying:
+        await pages.copying
     return body
 
 
@@ -30,28 +32,28 @@ def is_copied(body):
     return body.slab is not None and os.pread(body.slab.descriptor, len(data), body.start) == data
 
 
-def test_copies_count_as_cache_take_a_quarter_at_most_and_go_with_their_bodies():
+async def test_copies_count_as_cache_take_a_quarter_at_most_and_go_with_their_bodies():
     cache, descriptors = Cache(CacheSettings(size_mb=100)), len(os.listdir("/proc/self/fd"))
-    bodies = [made_popular(cache.pages, seed) for seed in range(20)]
+    bodies = [await made_popular(cache.pages, seed) for seed in range(20)]
     copied = list(map(is_copied, bodies))
     assert copied == sorted(copied, reverse=True)
     assert 20e6 < 1_500_000 * sum(copied) <= cache.used_bytes <= 25e6
-    bodies.append(made_popular(cache.pages, 20, now_s=60.0))
+    bodies.append(await made_popular(cache.pages, 20, now_s=60.0))
     assert (bodies[0].slab, is_copied(bodies[-1]), cache.used_bytes <= 25e6) == (None, True, True)
     bodies.clear()
-    assert (cache.used_bytes, len(os.listdir("/proc/self/fd"))) == (0, descriptors)
+    await until(lambda: (cache.used_bytes, len(os.listdir("/proc/self/fd"))) == (0, descriptors))
 
 
-def test_what_the_kernel_has_yet_to_send_outlives_its_slab():
+async def test_what_the_kernel_has_yet_to_send_outlives_its_slab():
     cache = Cache(CacheSettings())
-    body = made_popular(cache.pages, 0, size_bytes=70_000)
+    body = await made_popular(cache.pages, 0, size_bytes=70_000)
     expected = b"".join(body.parts)
     sending, receiving = socket.socketpair()
     with sending, receiving:
         assert os.sendfile(sending.fileno(), body.slab.descriptor, body.start, 70_000) == 70_000
         del body
-        assert cache.used_bytes == 0
-        assert all(is_copied(made_popular(cache.pages, seed)) for seed in (1, 2))
+        await until(lambda: cache.used_bytes == 0)
+        assert all([is_copied(await made_popular(cache.pages, seed)) for seed in (1, 2)])
         assert receiving.recv(70_000, socket.MSG_WAITALL) == expected
 
 
@@ -63,8 +65,9 @@ async def test_a_popular_segment_is_sent_from_pages_byte_for_byte(method, monkey
         rig.origin.files = FILES
         rig.force(lambda: 1)
         url, expected = await rig.join(), {number: switched(FILES, 1, number) for number in (1, 2)}
-        for number in (1, 2) * 10:
+        for number in (1, 2) * 11:
             assert (await rig.get(url(number))).body == expected[number]
+            await until(lambda: not rig.proxy.upstream.cache.pages.copying)
         assert sum(sent) > 2 * 300_000
         assert (await rig.get(url(2), {"Range": "bytes=5-"})).body == expected[2][5:]
         assert (await rig.get(url(2), method="HEAD")).body == b""

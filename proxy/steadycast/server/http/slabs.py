@@ -4,6 +4,7 @@ The kernel goes on reading those pages until the player has acknowledged them, l
 slab is only ever appended to, and given up whole by closing it, which leaves the kernel what it still needs.
 """
 
+import asyncio
 import contextlib
 import ctypes
 import mmap
@@ -11,7 +12,7 @@ import os
 import sys
 import weakref
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from steadycast.formats.mp4.boxes import Buffer
 
@@ -32,6 +33,14 @@ class Memory(Protocol):
     def release(self, size_bytes: int) -> None: ...
 
 
+class Place(NamedTuple):
+    """Where a body goes in a slab, and the pages that the slab grows by for it."""
+
+    start: int
+    new_at: int
+    new_bytes: int
+
+
 class Slab:
     """A file in memory. It is open for as long as anything refers to it."""
 
@@ -48,21 +57,30 @@ class Slab:
         if self.descriptor >= 0:
             os.close(self.descriptor)
 
-    def append(self, parts: Sequence[Buffer], size_bytes: int) -> int | None:
-        """Returns where they begin, or None for lack of memory. Raises OSError."""
-        start = at = self.used_bytes
-        if more_bytes := max(_whole_pages(start + size_bytes) - self.held_bytes, 0):
-            if not self._memory.reserve(more_bytes):
-                return None
-            self.held_bytes += more_bytes
-            os.ftruncate(self.descriptor, self.held_bytes)
-            _use_huge_pages(self.descriptor, self.held_bytes - more_bytes, more_bytes)
+    def make_room(self, size_bytes: int) -> Place | None:
+        """At its end. None for lack of memory."""
+        start, held_bytes = self.used_bytes, self.held_bytes
+        more_bytes = max(_whole_pages(start + size_bytes) - held_bytes, 0)
+        if more_bytes and not self._memory.reserve(more_bytes):
+            return None
+        self.held_bytes += more_bytes
         self.used_bytes += size_bytes
-        for part in parts:
-            if os.pwrite(self.descriptor, part, at) != len(part):
-                return None
-            at += len(part)
-        return start
+        return Place(start, held_bytes, more_bytes)
+
+    def fill(self, place: Place, parts: Sequence[Buffer]) -> bool:
+        """Returns whether all of them were written. Fill places in the order in which they were made."""
+        at = place.start
+        try:
+            if place.new_bytes:
+                os.ftruncate(self.descriptor, place.new_at + place.new_bytes)
+                _use_huge_pages(self.descriptor, place.new_at, place.new_bytes)
+            for part in parts:
+                if os.pwrite(self.descriptor, part, at) != len(part):
+                    return False
+                at += len(part)
+        except OSError:
+            return False
+        return True
 
 
 class KeptBody:
@@ -80,18 +98,27 @@ class Pages:
     def __init__(self, memory: Memory) -> None:
         self._memory = memory
         self._slabs: list[weakref.ref[Slab]] = []  # oldest first
+        self.copying: asyncio.Task[None] | None = None
 
     def note(self, body: KeptBody, now_s: float) -> None:
-        """Counts a send of a body that has no copy, and makes one if it is due."""
+        """Counts a send of a body that has no copy, and starts on one if that is due."""
         body.sends += 1
-        if body.sends < _POPULAR_SENDS:
+        if body.sends < _POPULAR_SENDS or self.copying:
             return
         body.sends = 0
         with contextlib.suppress(OSError):  # it is sent as any other body is
             slab = self._with_room(body.size_bytes, now_s)
-            if slab and (start := slab.append(body.parts, body.size_bytes)) is not None:
-                body.slab, body.start = slab, start
+            if slab and (place := slab.make_room(body.size_bytes)):
+                self.copying = asyncio.create_task(self._copy(body, slab, place))
+
+    async def _copy(self, body: KeptBody, slab: Slab, place: Place) -> None:
+        """In a thread, since the kernel may take tens of milliseconds to find a huge page."""
+        try:
+            if await asyncio.to_thread(slab.fill, place, body.parts):
+                body.slab, body.start = slab, place.start
                 slab.bodies.add(body)
+        finally:
+            self.copying = None
 
     def _with_room(self, size_bytes: int, now_s: float) -> Slab | None:
         most_bytes = _SHARE * self._memory.limit_bytes - _whole_pages(size_bytes)
