@@ -63,11 +63,11 @@ async def settle_in(ask):
         assert await ask(get(f"/{number}")) == [f"GET /{number} a".encode()]
 
 
-async def test_only_the_first_two_of_a_run_are_parsed(rig, parsed):
+async def test_only_the_first_of_a_run_is_parsed(rig, parsed):
     async with connected(rig) as ask:
         await settle_in(ask)
         assert await ask(get("/a%2Fb?x=[1]&CMCD=bl%3D5")) == [b"GET /a%2Fb?x=[1] a"]
-    assert parsed == ["/0", "/1"]
+    assert parsed == ["/0"]
 
 
 async def test_a_request_with_other_headers_never_inherits_the_last_ones(rig):
@@ -98,7 +98,7 @@ async def test_each_repeat_has_its_own_cmcd_headers(rig, parsed, monkeypatch):
         for number, (lines, _) in enumerate(said):
             assert await ask(get(f"/{number}", lines=lines)) == [f"GET /{number} a".encode()]
     assert heard == [report for _, report in said]
-    assert parsed == ["/0", "/1", "/5"]
+    assert parsed == ["/0", "/5"]
 
 
 async def test_a_cmcd_line_after_the_head_is_not_part_of_it(rig):

@@ -76,7 +76,7 @@ class Repeats:
             self._aligned = False
         get = _GET.match(self._last) if self._aligned and not self._unanswered else None
         before, self._same, self._last = self._same, _without_cmcd(get[2])[0] if get else b"", b""
-        if get and before == self._same:  # else it may well send other headers every time
+        if get and before in (self._same, b""):  # else it may well send other headers every time
             self._timer = self._loop.call_later(_SPELL_S, self.stop)
 
     def next(self, heard: Callable[[], None]) -> "asyncio.Future[None]":

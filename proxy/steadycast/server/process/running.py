@@ -20,11 +20,13 @@ from steadycast.server.telemetry.admin import make_admin_app
 from steadycast.server.telemetry.admin.overview import OwnOverview
 from steadycast.server.telemetry.admin.warm_api import add_warming
 from steadycast.server.telemetry.metrics import Metrics
-from steadycast.server.telemetry.tally import Reloads
+from steadycast.server.telemetry.tally import Reloads, Tally
 from steadycast.server.viewers.seating import Seating
 
 _TICK_S = 0.1
-_BETWEEN_SLICES_S = 0.003  # for the requests that came in meanwhile
+_BETWEEN_SLICES_S = (
+    0.006  # so solving takes a steady fifth of the core at most, and makes no queue of requests
+)
 _SWEEP_S = 5.0
 
 
@@ -94,7 +96,7 @@ async def serving(settings: Settings, seating: Seating | None = None) -> AsyncIt
         stack.push_async_callback(proxy.upstream.close)
         stack.push_async_callback(proxy.library.close)
         stack.push_async_callback(proxy.close_logs)
-        for work in (proxy.catalog.run(), _keep_time(proxy), _keep_house(proxy)):
+        for work in (proxy.catalog.run(), _watch_lag(proxy.tally), _keep_time(proxy), _keep_house(proxy)):
             stack.push_async_callback(cancel, asyncio.create_task(work))
 
         meters = Meters(proxy.steering, settings.steer.link_estimate, settings.limits.send_timeout_s)
@@ -132,13 +134,16 @@ async def cancel(task: asyncio.Task[None]) -> None:
         await task
 
 
-async def _keep_time(proxy: Proxy) -> None:
+async def _watch_lag(tally: Tally) -> None:
     while True:
         due_s = time.monotonic() + _TICK_S
         await asyncio.sleep(_TICK_S)
-        proxy.tally.loop_lag_s.observe(max(time.monotonic() - due_s, 0.0))
-        while proxy.steering.tick() and time.monotonic() < due_s + _TICK_S:
-            await asyncio.sleep(_BETWEEN_SLICES_S)
+        tally.loop_lag_s.observe(max(time.monotonic() - due_s, 0.0))
+
+
+async def _keep_time(proxy: Proxy) -> None:
+    while True:
+        await asyncio.sleep(_BETWEEN_SLICES_S if proxy.steering.tick() else _TICK_S)
 
 
 async def _keep_house(proxy: Proxy) -> None:
