@@ -7,6 +7,7 @@ output refers to the input. In an encrypted sample the parameter sets are more c
 
 import struct
 from collections import deque
+from collections.abc import Callable
 
 from steadycast.formats.limits import Mp4Error
 from steadycast.formats.mp4.boxes import Box, Buffer, box_at, label
@@ -17,11 +18,16 @@ _DROPPED = (b"sidx", b"ssix", b"free", b"skip", b"mfra", b"ftyp", b"moov")
 _DELIMITER_BYTES = 16  # enough to see an access unit delimiter, which must stay first in its sample
 _MAX_LEADING_UNITS = 64  # SEI and parameter sets before a picture: a handful in real streams
 
+Convert = Callable[[bytes, Conversion, int], Fragment]
+
 
 class Splicer:
     """Feed it one segment in pieces of any size, then call `finish`. Both raise Mp4Error on a bad one."""
 
-    def __init__(self, conversion: Conversion, file_offset: int = 0) -> None:
+    def __init__(
+        self, conversion: Conversion, file_offset: int = 0, convert: Convert = convert_fragment
+    ) -> None:
+        self._convert = convert
         self._conversion = conversion
         self._track = conversion.source
         self._at = file_offset  # of the next byte that has not been dealt with
@@ -77,7 +83,7 @@ class Splicer:
         if box.kind == b"moof":
             if self._fragment:
                 raise Mp4Error("a moof box has no mdat box")
-            self._fragment = self._at, convert_fragment(bytes(data[: box.end]), self._conversion, self._at)
+            self._fragment = self._at, self._convert(bytes(data[: box.end]), self._conversion, self._at)
         elif box.kind not in _DROPPED and (box.kind != b"prft" or self._same_clock()):
             out.append(data[: box.end])
         return box.end

@@ -7,11 +7,13 @@ from typing import NamedTuple
 from steadycast.formats.limits import MAX_HEADER_BOX_BYTES, Mp4Error
 from steadycast.formats.locators import Locator
 from steadycast.formats.mp4.boxes import Buffer
+from steadycast.formats.mp4.fragment import convert_fragment
 from steadycast.formats.mp4.protection import KeyRotationError
 from steadycast.formats.mp4.splice import Splicer
 from steadycast.formats.treatment import KEY_ROTATION
 from steadycast.formats.ts.packets import TsError
 from steadycast.formats.urls import sendable
+from steadycast.server.handlers.steps.fragments import Fragments
 from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
@@ -53,6 +55,7 @@ class Adapter:
     def __init__(self, upstream: OriginClient, tally: Tally) -> None:
         self._upstream = upstream
         self._tally = tally
+        self._fragments = Fragments()
 
     async def init(
         self, responder: Responder, ladder: Ladder, asked: AskedSegment
@@ -110,7 +113,9 @@ class Adapter:
             if is_transport(copy.conversion.source):
                 await _swap(reader, body)
             else:
-                await _splice(reader, body, live, whole)
+                convert = convert_fragment if answer.kept else self._fragments.convert
+                splicer = Splicer(copy.conversion, (byte_range or (0,))[0], convert)
+                await _splice(reader, splicer, body, live, whole)
             body.size_bytes = sum(map(len, body.parts))
             if body.rest:
                 plain = answer.status == 200 and not byte_range and "Content-Encoding" not in answer.headers
@@ -144,8 +149,7 @@ async def _swap(reader: BodyReader, body: Adapted) -> None:
     body.parts = chunks if sent is data else [sent]
 
 
-async def _splice(reader: BodyReader, body: Adapted, live: bool, whole: bool) -> None:
-    splicer = Splicer(body.copy.conversion, (body.copy.locator.byte_range or (0,))[0])
+async def _splice(reader: BodyReader, splicer: Splicer, body: Adapted, live: bool, whole: bool) -> None:
     # A live segment of unknown length is still being encoded, and every chunk is due at once.
     patience_s = None if whole else 0.0 if live and reader.answer.length is None else _READ_AHEAD_S
     if not await _read_ahead(
