@@ -9,9 +9,9 @@ from aiohttp import web
 from steadycast.control import Controller, Observer
 from steadycast.quality.background.catalog import Catalog
 from steadycast.server.dispatch import Dispatcher
-from steadycast.server.express import Express, turn_to_repeat
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.credentials import Harmless
+from steadycast.server.http.express import Express, turn_to_repeat
 from steadycast.server.http.headers import Asker
 from steadycast.server.http.repeats import Rest
 from steadycast.server.http.responder import Responder, Sent
@@ -54,7 +54,8 @@ class Proxy:
         self._harmless = Harmless(
             settings.credentials.harmless_headers, settings.credentials.harmless_cookies
         )
-        self._express = Express(self._build_handlers(), self._log)
+        self._dispatcher = self._build_handlers()
+        self._express = Express(self._dispatcher.start_now, self._log)
         self._sent = {keep_alive: Sent(keep_alive) for keep_alive in (False, True)}
         self._access_log = self._open_access_log(settings)
 
@@ -86,7 +87,8 @@ class Proxy:
         self.controller.reconfigure(settings.control)
         self.upstream.reconfigure(settings)
         self.library.limits, self.sessions.limit = settings.limits, settings.limits.viewers
-        self._express.dispatcher = self._build_handlers()
+        self._dispatcher = self._build_handlers()
+        self._express.start = self._dispatcher.start_now
         if not same_files:
             await old_journal.flush()
         if old_log is not None:
@@ -111,13 +113,12 @@ class Proxy:
         rest: Rest | None = None
         try:
             while True:
-                dispatcher = self._express.dispatcher
                 try:
-                    await (rest() if rest else dispatcher.dispatch(responder))
+                    await (rest() if rest else self._dispatcher.dispatch(responder))
                 except ConnectionError:
                     raise
                 except Exception as error:
-                    await dispatcher.fail(responder, error)
+                    await self._dispatcher.fail(responder, error)
                 rest = None  # it may hold a body
                 self._log(responder)
                 if not responder.keep_alive:

@@ -96,7 +96,7 @@ async def test_a_failed_or_silent_handshake_holds_up_neither_others_nor_the_shut
 async def test_a_connection_moves_between_requests_unless_more_has_been_read(pipelined):
     last = b"GET /init-0.mp4 HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
     async with rigged() as rig:
-        dispatch, moved = rig.proxy._express.dispatcher.dispatch, []
+        dispatch, moved = rig.proxy._dispatcher.dispatch, []
 
         async def moving(responder):
             if responder.target == "/move" and (transport := responder.connection.detach()):
@@ -106,7 +106,7 @@ async def test_a_connection_moves_between_requests_unless_more_has_been_read(pip
                 raise ConnectionResetError
             await dispatch(responder)
 
-        rig.proxy._express.dispatcher.dispatch = moving
+        rig.proxy._dispatcher.dispatch = moving
         got = await rig.raw(b"GET /move HTTP/1.1\r\nHost: a\r\n\r\n" + last * pipelined)
     assert got.endswith(rig.origin.files["init-0.mp4"])
     assert (bool(moved), b"HTTP/1.1 404" in got) == (not pipelined, pipelined)

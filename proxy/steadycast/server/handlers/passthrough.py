@@ -10,7 +10,8 @@ from steadycast.server.handlers.cached_body import kept_body
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import returned
-from steadycast.server.http.responder import Responder, cut
+from steadycast.server.http.parts import cut
+from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, SharedResponse
 from steadycast.server.origin.stamp import Stamp

@@ -5,11 +5,8 @@ buffers, which would copy a segment for every viewer, and builds headers afresh 
 """
 
 import asyncio
-import contextlib
-import os
-import socket
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from email.utils import formatdate
 from functools import lru_cache, partial
 from http import HTTPStatus
@@ -21,14 +18,14 @@ from steadycast.formats.cmcd import split_query
 from steadycast.formats.mp4.boxes import Buffer
 from steadycast.server.http.connection import Connection
 from steadycast.server.http.headers import Asker
+from steadycast.server.http.page_sending import Unsent, send_from
+from steadycast.server.http.parts import batches
 from steadycast.server.http.repeats import Rest
-from steadycast.server.http.slabs import KeptBody, Slab
+from steadycast.server.http.slabs import KeptBody
 from steadycast.server.telemetry.tally import Tally
 
 # What one write hands to a transport that copies, and so all that a slow player can make it hold.
 _COPY_BYTES = 2**17
-_WAKING_BYTES = 2**14
-_HEAD_FLAGS = int(getattr(socket, "MSG_MORE", 0) | getattr(socket, "MSG_DONTWAIT", 0))
 _PACED_BURST_S = 0.2  # shorter bursts would say little of the link's own rate
 _LEAST_BURST_BYTES = 2**14
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
@@ -55,32 +52,6 @@ class Sent(web.StreamResponse):
 @lru_cache(maxsize=16)
 def _status_lines(status: int, unix_s: int) -> str:
     return f"HTTP/1.1 {status} {_PHRASES.get(status, '')}\r\nDate: {formatdate(unix_s, usegmt=True)}\r\n"
-
-
-def cut(parts: Sequence[Buffer], first: int, last: int) -> list[Buffer]:
-    """Bytes `first` to `last` of the parts, without copying."""
-    out: list[Buffer] = []
-    at = 0
-    for part in parts:
-        if at <= last and at + len(part) > first:
-            out.append(memoryview(part)[max(first - at, 0) : last + 1 - at])
-        at += len(part)
-    return out
-
-
-def _batches(parts: Sequence[Buffer], most_bytes: int) -> Iterator[list[Buffer]]:
-    batch: list[Buffer] = []
-    room = most_bytes
-    for whole in parts:
-        part = memoryview(whole)
-        while len(part) >= room:
-            yield [*batch, part[:room]]
-            batch, part, room = [], part[room:], most_bytes
-        if part:
-            batch.append(part)
-            room -= len(part)
-    if batch:
-        yield batch
 
 
 class Responder:
@@ -174,7 +145,7 @@ class Responder:
             if self._push(parts):
                 await self._drain()
         else:
-            for batch in _batches(parts, _COPY_BYTES):
+            for batch in batches(parts, _COPY_BYTES):
                 if self._push(batch):
                     await self._drain()
 
@@ -200,17 +171,8 @@ class Responder:
             transport.writelines([head, *body.parts])
             if connection.writing_paused:
                 return self._drain_and_end
-        else:
-            at = 0
-            if not transport.get_write_buffer_size():
-                try:
-                    head = head[bare.send(head, _HEAD_FLAGS) :]
-                    if not head:
-                        at = os.sendfile(bare.fileno(), slab.descriptor, body.start, size_bytes)
-                except OSError:  # the transport waits for room, or finds what is wrong
-                    pass
-            if at < size_bytes:
-                return partial(self._write_from, slab, body.start, body, head, at)
+        elif unsent := send_from(transport, bare, head, body, slab):
+            return partial(self._send_and_end, unsent)
         return self._close_and_settle if self._note_end() else None
 
     async def _write_and_end(self, body: KeptBody) -> None:
@@ -221,21 +183,8 @@ class Responder:
         await self._drain()
         await self.end()
 
-    async def _write_from(self, slab: Slab, start: int, body: KeptBody, head: bytes, at: int) -> None:
-        """The body from byte `at` on. Its copy begins at `start`, and is held open though it be given up."""
-        transport, bare = self.connection.transport, self.connection.bare
-        if transport is None or bare is None or transport.is_closing():
-            raise ConnectionResetError
-        while at < body.size_bytes:
-            # Only the transport can wait for room, so it is given a little to wait with.
-            transport.writelines([head, *cut(body.parts, at, at + _WAKING_BYTES - 1)])
-            head, at = b"", at + _WAKING_BYTES
-            await self._drain()
-            if transport.is_closing():
-                raise ConnectionResetError
-            if at < body.size_bytes and not transport.get_write_buffer_size():
-                with contextlib.suppress(OSError):
-                    at += os.sendfile(bare.fileno(), slab.descriptor, start + at, body.size_bytes - at)
+    async def _send_and_end(self, unsent: Unsent) -> None:
+        await unsent.send(self._drain)
         await self.end()
 
     async def end(self) -> None:
@@ -296,7 +245,7 @@ class Responder:
         burst_bytes = min(max(int(self._pace_bps * _PACED_BURST_S / 8), _LEAST_BURST_BYTES), _COPY_BYTES)
         if self._head and self._push([]):  # players time a download from its first byte
             await self._drain()
-        for batch in _batches(parts, burst_bytes):
+        for batch in batches(parts, burst_bytes):
             now_s = time.monotonic()
             due_s = (
                 max(self._paced_s or now_s, now_s - _PACED_BURST_S)

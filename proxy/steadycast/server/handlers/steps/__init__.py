@@ -4,7 +4,7 @@
     finding     the viewer's ladder, and the segment that the URL means
     following   the same, where that ladder has changed under the viewer
     choosing    the rung, under the `ceiling`, and as `resumes` demands
-    adapting    that rung's bytes, fetched and rewritten
+    adapting    that rung's bytes, fetched and rewritten, with the help of `fragments`
     fallbacks   another rung, or the origin's own bytes, if that failed
     sending     the response, which a `false_start` may break off
     continuing  a part of a response that was sent before, in place of all these

@@ -13,7 +13,8 @@ from steadycast.server.handlers.steps.resumes import range_to_send
 from steadycast.server.http import ranges
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned
-from steadycast.server.http.responder import Responder, cut
+from steadycast.server.http.parts import cut
+from steadycast.server.http.responder import Responder
 from steadycast.server.origin.client import OriginClient
 from steadycast.server.origin.shared_response import BodyReader, OriginError, SharedResponse
 from steadycast.server.telemetry.tally import Tally

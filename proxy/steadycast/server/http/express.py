@@ -7,7 +7,6 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 
-from steadycast.server.dispatch import Dispatcher
 from steadycast.server.http.repeats import Rest
 from steadycast.server.http.responder import Responder
 from steadycast.server.http.slabs import KeptBody
@@ -24,8 +23,11 @@ def turn_to_repeat(responder: Responder) -> bool:
 
 
 class Express:
-    def __init__(self, dispatcher: Dispatcher, log: Callable[[Responder], None]) -> None:
-        self.dispatcher = dispatcher
+    def __init__(
+        self, start: Callable[[Responder], KeptBody | Rest], log: Callable[[Responder], None]
+    ) -> None:
+        """`start` gives the body of a response that it has started, or else what is left to do."""
+        self.start = start
         self._log = log
         self._loop = asyncio.get_running_loop()
         self._heard: list[Responder] = []
@@ -46,7 +48,7 @@ class Express:
         started: list[tuple[Responder, KeptBody]] = []
         for responder in begun:
             try:
-                outcome = self.dispatcher.start_now(responder)
+                outcome = self.start(responder)
             except Exception as error:
                 outcome = partial(_raise, error)
             if isinstance(outcome, KeptBody):
