@@ -104,6 +104,11 @@ def turns_after(piece, chance):
     return 60 if b"Upgrade" in piece else chance.choice((0, 1, 12, 12, 12, 12))
 
 
+def to_aiohttp(connection, data):
+    connection.repeats.stop()
+    web.RequestHandler.data_received(connection, data)
+
+
 class Listener:
     """Stands in for the handlers, and notes all that they could tell about each request."""
 
@@ -145,5 +150,5 @@ async def test_the_short_cut_and_aiohttps_parser_agree(rig, monkeypatch, seed):
     for _ in range(CONNECTIONS_A_SEED):
         pieces = [(piece, turns_after(piece, chance)) for piece in reads(chance)]
         ours = await listener.hear(pieces, lambda connection, data: connection.data_received(data))
-        assert ours == await listener.hear(pieces, web.RequestHandler.data_received), pieces
+        assert ours == await listener.hear(pieces, to_aiohttp), pieces
     assert listener.short_cuts > CONNECTIONS_A_SEED
