@@ -3,6 +3,9 @@
 import asyncio
 import contextlib
 import gc
+import platform
+import subprocess
+import sys
 import weakref
 
 import aiohttp
@@ -65,3 +68,28 @@ async def test_an_old_cycle_waits_for_a_full_collection_and_a_young_one_does_not
         assert old() is not None
         monkeypatch.setattr(runtime, "_FULL_EVERY_S", (0, 0))
         await until(lambda: old() is None)
+
+
+_GAPS = """
+import asyncio, re
+from steadycast.server.process import runtime
+
+def resident_mb():
+    return int(re.search(r"RssAnon:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
+
+async def main():
+    runtime._TRIM_EVERY_S = 0.0
+    async with runtime.loop_first([]):
+        segments = [bytes([at]) * 250_000 for at in range(200)]
+        before_mb = resident_mb()
+        del segments[::2]
+        await asyncio.sleep(0.2)
+        print(before_mb - resident_mb())
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc's allocator that keeps gaps")
+def test_the_gaps_that_evicted_segments_leave_are_given_back():
+    assert float(subprocess.check_output([sys.executable, "-c", _GAPS])) > 20  # of 25 MB

@@ -8,6 +8,7 @@ import logging
 import sys
 import time
 from collections.abc import AsyncIterator, Coroutine, Sized
+from functools import cache
 
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +18,9 @@ from steadycast.server.settings import Settings
 # glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
 # By default it hands that back to the kernel, and every page of the next segment faults in afresh.
 _MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+# Lasting objects come to lie between segments, so the heap's gaps keep growing, to more than the cache's
+# own size. Their pages are handed back this often, which takes about 0.1 ms a megabyte.
+_TRIM_EVERY_S = 5.0
 # Python counts objects made less objects freed, so under a steady load it lets young ones pile up for
 # seconds. They are collected by the clock instead, in pauses too short to notice.
 _YOUNG_EVERY_S = 0.05
@@ -54,10 +58,20 @@ def _allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard if hard > 0 else 10240), hard))
 
 
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
 def _reuse_freed_memory() -> None:
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+    if sys.platform == "linux" and (mallopt := getattr(_libc(), "mallopt", None)):
         for option, value in _MALLOC_OPTIONS.items():
             mallopt(option, value)
+
+
+def return_free_pages() -> None:
+    if sys.platform == "linux" and (trim := getattr(_libc(), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def full_collection_due(since_s: float, viewers: int) -> bool:
@@ -70,7 +84,7 @@ async def loop_first(viewers: Sized) -> AsyncIterator[None]:
     """Keeps the garbage collector and other threads from holding up the event loop."""
 
     async def collect() -> None:
-        full_s = time.monotonic()
+        full_s = trimmed_s = time.monotonic()
         while True:
             await asyncio.sleep(_YOUNG_EVERY_S)
             if full_collection_due(time.monotonic() - full_s, len(viewers)):
@@ -78,6 +92,9 @@ async def loop_first(viewers: Sized) -> AsyncIterator[None]:
                 full_s = time.monotonic()
             else:
                 gc.collect(1)
+            if time.monotonic() - trimmed_s > _TRIM_EVERY_S:
+                return_free_pages()
+                trimmed_s = time.monotonic()
 
     _reuse_freed_memory()
     thresholds, turn_s = gc.get_threshold(), sys.getswitchinterval()
