@@ -41,6 +41,17 @@ def test_near_segments_come_first_then_all_within_the_horizon_are_measured_thoro
     assert all(title.effort(segment) == Effort.SAMPLE for segment in range(11, 41))
 
 
+def test_a_glance_gives_way_to_a_probe_before_any_segment_is_measured_again_as_a_sample(scheduler):
+    watched(scheduler, 8, 9, 10)
+    jobs = [(job.segment, job.effort) for job in drain(scheduler)]
+    assert [effort for segment, effort in jobs if segment == 13] == [
+        Effort.GLANCE,
+        Effort.PROBE,
+        Effort.SAMPLE,
+    ]
+    assert jobs.index((13, Effort.PROBE)) < jobs.index((11, Effort.SAMPLE))
+
+
 def test_a_popular_title_gets_most_of_the_early_work(scheduler):
     lonely, popular = watched(scheduler, 0), watched(scheduler, 0, 0, 0, 0)
     first = [job.title for job in drain(scheduler)[:10]]
@@ -113,5 +124,5 @@ def test_a_title_is_warmed_whole_but_only_when_no_viewer_needs_anything():
         order.append((job.title is warmed, job.segment))
         job.title.observe(job.segment, seen(effort=job.effort))
         scheduler.finished(0.0, job, Cost())
-    assert order == [(False, 1), (False, 2)] * 2 + [(True, 0), (True, 1), (True, 2)]
+    assert order == [(False, 1), (False, 2)] * 3 + [(True, 0), (True, 1), (True, 2)]
     assert backlog.ended and backlog.measured == 3

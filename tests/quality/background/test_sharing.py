@@ -20,7 +20,7 @@ def under_hls(media):
 
 
 def times_measured(*medias):
-    """For each of the segments ahead of the viewer: a glance and a sample make two."""
+    """For each of the segments ahead of the viewer: a glance, a probe and a sample make three."""
     return [sum(media.fetched.count((segment, 2)) for media in medias) for segment in (1, 2, 3)]
 
 
@@ -30,7 +30,7 @@ async def test_a_title_under_dash_and_hls_is_measured_once(catalog_with):
     async with catalog_with(cpu_cores=2, store_mb=0) as catalog:
         one, two, apart = [await catalog.open(media) for media in (dash, hls, other)]
         await watch_until(lambda: thorough(one)() and thorough(two)(), one, two)
-    assert max(times_measured(dash, hls)) <= 2
+    assert max(times_measured(dash, hls)) <= 3
     assert one.curve(3).quality == two.curve(3).quality and apart.curve(3).source is Source.PRIOR
 
 
@@ -44,7 +44,7 @@ async def test_processes_share_what_they_measure_without_a_store(catalog_with, t
         second.join(tmp_path, first.hear)
         one, two = await first.open(medias[0]), await second.open(medias[1])
         await watch_until(lambda: thorough(one)() and thorough(two)(), one, two)
-    assert max(times_measured(*medias)) <= 2 and one.curve(3).quality == two.curve(3).quality
+    assert max(times_measured(*medias)) <= 3 and one.curve(3).quality == two.curve(3).quality
 
 
 async def test_what_another_process_spends_comes_out_of_the_same_budget(catalog_with):

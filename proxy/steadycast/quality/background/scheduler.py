@@ -17,7 +17,9 @@ _SOME_RUNGS = {Effort.GLANCE: 3, Effort.PROBE: 6}  # besides the top one
 _HORIZON = 30  # segments ahead of a viewer that are worth measuring
 # The further measuring is ahead of the nearest viewer, in segments, the more care it can afford.
 _LEAD_FOR = {Effort.SAMPLE: 20, Effort.PROBE: 4, Effort.GLANCE: 0}
-_UPGRADE_WORTH = 0.05  # of measuring a known segment thoroughly, against measuring a new one
+# Of measuring a known segment again at the next effort, against measuring a new one. A sample costs as much
+# as four probes, and improves less on a probe than that does on a glance.
+_UPGRADE_WORTH = {Effort.PROBE: 0.15, Effort.SAMPLE: 0.01}
 _LATE_WORTH = 0.02  # a segment that comes too late for its viewers still tells the model about the title
 _GONE_AFTER_S = 30.0  # a viewer who has asked for nothing in this time has paused or left
 _LIVE_BACKLOG = 3  # a live title is measured at its newest segments, since later ones do not exist yet
@@ -98,8 +100,10 @@ class _Demand:
                 or self.failed.get(segment, now_s) > now_s
             ):
                 continue
-            effort = Effort.SAMPLE if known else next(e for e, least in _LEAD_FOR.items() if lead >= least)
-            worth *= _UPGRADE_WORTH if known else 1.0
+            effort = (
+                Effort(known + 1) if known else next(e for e, least in _LEAD_FOR.items() if lead >= least)
+            )
+            worth *= _UPGRADE_WORTH[effort] if known else 1.0
             worth *= _LATE_WORTH if now_s + self.job_s.get(effort, 0.0) > due_s else 1.0
             if best is None or worth > best[0]:
                 best = worth, segment, effort
