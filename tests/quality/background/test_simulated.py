@@ -41,6 +41,19 @@ def test_measured_starts_cold_and_ends_between_the_prior_and_the_truth():
     assert watch("measured")[1] == measured
 
 
+def test_errors_are_largest_mid_scale_and_mostly_shared_by_a_segments_rungs():
+    segments = [Curve(4.0, SIZES, (45.0, 55.0, 96.0, 99.0), Source.TABLE)] * 200
+    catalog = SimulatedCatalog("measured")
+    view, found = catalog.view(RUNGS, segments), []
+    for segment in range(200):
+        view.served(4.0 * segment, segment, 1)
+        catalog.advance(4.0 * segment)
+        found.append(view.curve(segment).quality)
+    low, middle, high, _ = np.transpose(found[40:])
+    assert low.std() == pytest.approx(2, rel=0.2) and high.std() < low.std() / 2
+    assert np.corrcoef(low, middle)[0, 1] == pytest.approx(0.7, abs=0.12)
+
+
 def test_an_index_tells_the_sizes_before_a_segment_is_served():
     segments = [
         replace(one, size_bytes=tuple(size * (1 + at % 2) for size in SIZES))

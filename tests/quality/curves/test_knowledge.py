@@ -71,6 +71,18 @@ def test_a_probe_of_one_rung_moves_the_others_and_gives_way_to_a_better_measurem
     assert title.curve(3).quality == seen().quality
 
 
+def test_a_glance_is_trusted_more_on_the_steps_between_rungs_than_on_their_level():
+    def believed(*surprises):
+        """The share of each surprise, in one segment of a well-known title, that its curve takes on."""
+        title, usual = TitleCurves(FakeMedia()), seen().quality
+        title.restore((at, seen()) for at in range(20, 80))
+        scores = (usual[0], *(usual[rung] + by for rung, by in enumerate(surprises, 1)), usual[3])
+        title.observe(3, seen(scores, effort=Effort.GLANCE))
+        return (title.curve(3).quality[1] - usual[1]) / surprises[0]
+
+    assert believed(4, -4) > believed(4, 4) - 0.1 > 0.5
+
+
 def test_known_sizes_give_the_other_rungs_sizes_and_hint_at_difficulty():
     sizes = {(at, 3): SIZES[3] // 2 for at in range(100)} | {(7, 3): SIZES[3], (9, 3): SIZES[3] // 4}
     title = TitleCurves(FakeMedia(sizes=sizes))

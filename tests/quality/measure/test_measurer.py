@@ -90,17 +90,6 @@ def test_a_sample_scores_its_frames_just_as_scoring_every_frame_does(tmp_path, n
     assert (len(thin(*low, frames, Fraction(24))) < len(low[1])) == name.endswith(".mp4")
 
 
-def test_a_glance_at_a_large_picture_is_scored_at_half_size_and_put_on_the_same_scale(monkeypatch):
-    def glance():
-        return Measurer(ffmpeg()).raw_scores(REAL_RUNGS, list(fetched(1).values()), Effort.GLANCE, 0)
-
-    whole = glance()
-    monkeypatch.setattr("steadycast.quality.curves.observation._LEAST_HALVED_PICTURE", 320 * 180)
-    halved = glance()
-    monkeypatch.setattr("steadycast.quality.measure.measurer.vmaf_from_half_size", float)
-    assert 0 < np.abs(np.subtract(halved, whole)).sum() < np.abs(np.subtract(glance(), whole)).sum()
-
-
 def test_the_boxes_of_a_segment_say_what_ffmpeg_finds_in_it():
     segment = real_segment(2, 1)
     found = asyncio.run(Measurer(ffmpeg()).picture(segment))

@@ -27,7 +27,8 @@ from steadycast.quality.background.measure_settings import MeasureSettings
 from steadycast.quality.background.scheduler import IDLE_POLL_S, Job, Scheduler
 from steadycast.quality.curves.curve import Curve, Curves, Rung
 from steadycast.quality.curves.knowledge import TitleCurves
-from steadycast.quality.curves.observation import Effort, Observation, at_half_size
+from steadycast.quality.curves.model import to_angle, to_vmaf
+from steadycast.quality.curves.observation import Effort, Observation, from_features
 from steadycast.quality.curves.prior import pixels
 from steadycast.quality.measure.sampling import choose_frames
 
@@ -43,19 +44,19 @@ _HASTY_START_S = 0.06  # a glance or a probe has one process, which does not pro
 _DECODE_S_PER_PIXEL = 1.5e-9
 _DECODE_S_PER_BYTE = 1e-7
 _SCORE_S_PER_PIXEL = 4.5e-8
-_HALF_SIZE_COST = 0.55  # more than a quarter, since frames have to be scaled down
+_FEATURES_START_S = 0.11  # the reference's motion, and first touching the buffers
+_FEATURES_S_PER_PIXEL = 1.5e-8
 
-# Standard deviations in VMAF, over the benchmark's own clips and four of other footage.
+# Over eighteen clips, five of them the benchmark's own. These are standard deviations of the model's angles,
+# in which real errors are about the same at every rung: 0.01 is one point at 50, and 0.6 at 90.
 # All rungs are scored on the same frames, so most of their error is shared.
-SAMPLING_ERROR = {Effort.GLANCE: 5.5, Effort.PROBE: 3.5, Effort.SAMPLE: 1.6}
-_SHARED_VARIANCE = 0.6
-# What half the size hides depends on the footage, so that error is alike all through a title.
-_HALF_SIZE_BIAS = {Effort.GLANCE: 2.5, Effort.PROBE: 2.5, Effort.SAMPLE: 0.0}
-_TOP_BIAS = 3.0  # the estimate of the top rung's own score errs alike all through a title
-
-
-def total_error(effort: Effort) -> float:
-    return math.hypot(SAMPLING_ERROR[effort], _HALF_SIZE_BIAS[effort])
+SAMPLING_ERROR = {Effort.GLANCE: 0.055, Effort.PROBE: 0.03, Effort.SAMPLE: 0.02}
+SHARED_VARIANCE = 0.7
+# What an estimate from features misses depends on the footage, so that error is alike all through a title.
+FEATURES_BIAS = 0.02
+# In points. The top rung's own score is estimated from the others, and has a bias all through a title too.
+TOP_ERROR = {Effort.GLANCE: 1.8, Effort.PROBE: 1.0, Effort.SAMPLE: 1.0}
+_TOP_BIAS = 3.0
 
 
 def cpu_s(rungs: Sequence[Rung], size_bytes: Sequence[float], frame_count: int, effort: Effort) -> float:
@@ -69,10 +70,18 @@ def cpu_s(rungs: Sequence[Rung], size_bytes: Sequence[float], frame_count: int, 
         _DECODE_S_PER_PIXEL * pixels(rung) * decoded + _DECODE_S_PER_BYTE * size * decoded / frame_count
         for rung, size in zip(rungs, size_bytes, strict=True)
     )
-    scored = (len(rungs) - 1) * (len(frames) if frames else frame_count) + 1
-    scored_pixels = picture_pixels * (_HALF_SIZE_COST if at_half_size(picture_pixels, effort) else 1.0)
-    start_s = _HASTY_START_S if effort < Effort.SAMPLE else _START_S
-    return start_s + decode_s + _SCORE_S_PER_PIXEL * scored_pixels * scored
+    scored = (len(rungs) - 1) * (len(frames) if frames else frame_count)
+    if frames and from_features(picture_pixels, effort):
+        score_s = _FEATURES_START_S + _FEATURES_S_PER_PIXEL * picture_pixels * scored
+    else:
+        score_s = _SCORE_S_PER_PIXEL * picture_pixels * (scored + 1)
+    return (_HASTY_START_S if effort < Effort.SAMPLE else _START_S) + decode_s + score_s
+
+
+def _errors(draw: random.Random, count: int) -> list[float]:
+    """One for each rung, with a standard deviation of 1."""
+    shared = draw.gauss(0, math.sqrt(SHARED_VARIANCE))
+    return [shared + draw.gauss(0, math.sqrt(1 - SHARED_VARIANCE)) for _ in range(count)]
 
 
 class _Truth:
@@ -85,8 +94,15 @@ class _Truth:
         self, rungs: tuple[Rung, ...], segments: Sequence[Curve], first: int, draw: random.Random
     ) -> None:
         self.rungs, self.segments, self.first = rungs, segments, first
-        self.top_bias, self.half_size_luck = draw.gauss(0, _TOP_BIAS), draw.gauss(0, 1)
+        self._top_bias, self._luck = draw.gauss(0, _TOP_BIAS), _errors(draw, len(rungs))
         self.segment_count = len(segments)
+
+    def scored(self, quality: float, rung: int, effort: Effort, error: float) -> float:
+        """What measuring finds, when it is off by `error` standard deviations."""
+        if rung == len(self.rungs) - 1:
+            return min(max(quality + TOP_ERROR[effort] * error + self._top_bias, 0.0), 100.0)
+        bias = FEATURES_BIAS * self._luck[rung] if from_features(pixels(self.rungs[-1]), effort) else 0.0
+        return float(to_vmaf(to_angle([quality]) + SAMPLING_ERROR[effort] * error + bias)[0])
 
     def curve(self, segment: int) -> Curve:
         return self.segments[(self.first + segment) % self.segment_count]
@@ -186,20 +202,11 @@ class SimulatedCatalog:
     def _finish(self, now_s: float, job: Job, cost: Cost) -> None:
         truth = self._truth_of[job.title]
         curve = truth.curve(job.segment)
-        shared = self._random.gauss(0, math.sqrt(_SHARED_VARIANCE))
         sizes: list[float | None] = [None] * len(truth.rungs)
         quality = sizes.copy()
-        for rung in job.rungs:
-            error = SAMPLING_ERROR[job.effort] * (
-                shared + self._random.gauss(0, math.sqrt(1 - _SHARED_VARIANCE))
-            )
-            error += (
-                truth.top_bias
-                if rung == job.rungs[-1]
-                else truth.half_size_luck * _HALF_SIZE_BIAS[job.effort]
-            )
+        for rung, error in zip(job.rungs, _errors(self._random, len(job.rungs)), strict=True):
             sizes[rung] = round(curve.size_bytes[rung])
-            quality[rung] = min(max(curve.quality[rung] + error, 0.0), 100.0)
+            quality[rung] = truth.scored(curve.quality[rung], rung, job.effort, error)
         job.title.observe(job.segment, Observation(job.effort, tuple(sizes), tuple(quality)))
         self._scheduler.finished(now_s, job, cost)
         self.cpu_s += cost.cpu_s

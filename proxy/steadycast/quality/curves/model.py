@@ -1,12 +1,12 @@
 """Fills in what is not measured, from the prior, a title's measured segments and rungs, and sizes.
 
-It is a Gaussian model of arcsin √(VMAF / 100), a scale on which the spread is about the same at every rung:
+It is a Gaussian model of the angle arcsin √(VMAF / 100), whose spread is about the same at every rung:
 
     quality[segment, rung] = prior[rung] + title[rung] + slope · size hint[segment] + own[segment, rung]
 
 `title` and `own` are alike at rungs of similar picture size and bitrate, and `own` is alike in neighbouring
 segments. The size hint is the logarithm of the segment's size over the title's usual size. The constants are
-rounded from the public tables of Huang et al. (Comyco).
+rounded from the public tables of Huang et al. (Comyco), and the noise from `benchmarks.quality_glances`.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadycast.quality.curves.curve import Rung
-from steadycast.quality.curves.observation import Effort, Observation, at_half_size
+from steadycast.quality.curves.observation import Effort, Observation
 from steadycast.quality.curves.prior import pixels, prior_quality
 
 Floats = NDArray[np.float64]
@@ -31,8 +31,8 @@ _OWN_LENGTH = 2.8
 _BITRATE_WEIGHT = 0.15  # distance in ln(bitrate), against the same in ln(pixels)
 _SAME_PICTURE_SHARE = 0.08  # the part of a segment's variance that only rungs of one picture size share
 _NEIGHBOUR_LIKENESS = 0.4
-_NOISE = {Effort.GLANCE: 0.04, Effort.PROBE: 0.025, Effort.SAMPLE: 0.015, Effort.EXACT: 0.002}
-_HALF_SIZE_NOISE = {Effort.GLANCE: 0.06, Effort.PROBE: 0.04}
+_NOISE = {Effort.GLANCE: 0.055, Effort.PROBE: 0.035, Effort.SAMPLE: 0.02, Effort.EXACT: 0.002}
+_SHARED_NOISE = 0.7  # of its variance: a segment's rungs are scored on the same frames
 _SLOPE = -0.26  # a larger segment is a harder one, at a constant bitrate and at a constant rate factor alike
 _SLOPE_SPREAD = 0.1
 _LARGEST_HINT = 0.4  # past two thirds or three halves of the usual size, the size says no more
@@ -57,19 +57,16 @@ class CurveModel:
         likeness += _SAME_PICTURE_SHARE * (picture_distance == 0)
         self._own_cov: Floats = np.outer(spread, spread) * likeness * together
         self._title_cov: Floats = _TITLE_SPREAD**2 * np.exp(-distance / _TITLE_LENGTH) * together
-        self._prior = self._mean = _from_vmaf(prior_quality(rungs))
+        self._prior = self._mean = to_angle(prior_quality(rungs))
         self._slope = _SLOPE
-        self._noise = {
-            effort: (_HALF_SIZE_NOISE if at_half_size(pixels(rungs[-1]), effort) else _NOISE)[effort]
-            for effort in Effort
-        }
+        self._noise_likeness: Floats = _SHARED_NOISE * together + (1 - _SHARED_NOISE) * np.eye(len(rungs))
 
     def fit(self, evidence: Sequence[Evidence]) -> None:
         """Learns the title's mean curve, and how much its sizes say."""
         self._mean, self._slope = self._prior, _SLOPE
         if not evidence:
             return
-        scores = _from_vmaf([item.observation.quality for item in evidence])
+        scores = to_angle([item.observation.quality for item in evidence])
         known = ~np.isnan(scores)
         hints = np.outer(_limited([item.size_hint for item in evidence]), self._below_top) * known
         counts = known.sum(axis=0)
@@ -83,8 +80,8 @@ class CurveModel:
 
         means = (residuals - self._slope * hints).sum(axis=0)[seen] / counts[seen]
         shared = (known.T.astype(np.float64) @ known)[np.ix_(seen, seen)]
-        error = self._own_cov[np.ix_(seen, seen)] * shared / np.outer(counts[seen], counts[seen])
-        error += np.diag(self._noise[Effort.PROBE] ** 2 / counts[seen])
+        scatter = self._own_cov + _NOISE[Effort.PROBE] ** 2 * self._noise_likeness
+        error = scatter[np.ix_(seen, seen)] * shared / np.outer(counts[seen], counts[seen])
         weights = np.linalg.solve(self._title_cov[np.ix_(seen, seen)] + error, means)
         self._mean = self._prior + self._title_cov[:, seen] @ weights
 
@@ -93,15 +90,16 @@ class CurveModel:
         expected = self._mean + self._slope * _limited(size_hint) * self._below_top
         if nearby:
             hints = np.outer(_limited([item.size_hint for item in nearby]), self._below_top)
-            scores = _from_vmaf([item.observation.quality for item in nearby])
+            scores = to_angle([item.observation.quality for item in nearby])
             residuals = scores - self._mean - self._slope * hints
             which, rung = np.nonzero(~np.isnan(residuals))
             offsets = np.array([item.segment - segment for item in nearby])[which]
-            noise = np.array([self._noise[item.observation.effort] for item in nearby])[which]
+            noise = np.array([_NOISE[item.observation.effort] for item in nearby])[which]
             cov = self._own_cov[rung][:, rung] * _NEIGHBOUR_LIKENESS ** np.abs(offsets[:, None] - offsets)
-            weights = np.linalg.solve(cov + np.diag(noise**2), residuals[which, rung])
+            cov += self._noise_likeness[rung][:, rung] * (which[:, None] == which) * noise**2
+            weights = np.linalg.solve(cov, residuals[which, rung])
             expected += self._own_cov[:, rung] @ (weights * _NEIGHBOUR_LIKENESS ** np.abs(offsets))
-        quality: list[float] = (100 * np.sin(np.clip(expected, 0, np.pi / 2)) ** 2).tolist()
+        quality: list[float] = to_vmaf(expected).tolist()
         return quality
 
     def most_telling(self, importance: Sequence[float], count: int) -> list[int]:
@@ -110,7 +108,7 @@ class CurveModel:
         weights = np.array(importance[:-1])
         chosen: list[int] = []
         for _ in range(min(count, len(cov))):
-            variance = np.diag(cov) + self._noise[Effort.PROBE] ** 2
+            variance = np.diag(cov) + _NOISE[Effort.PROBE] ** 2
             gain = weights @ cov**2 / variance
             gain[chosen] = -1.0
             best = int(gain.argmax())
@@ -119,8 +117,13 @@ class CurveModel:
         return sorted(chosen)
 
 
-def _from_vmaf(quality: Sequence[float] | Sequence[Sequence[float | None]]) -> Floats:
+def to_angle(quality: Sequence[float] | Sequence[Sequence[float | None]]) -> Floats:
     return np.arcsin(np.sqrt(np.array(quality, dtype=np.float64) / 100))
+
+
+def to_vmaf(angles: Floats) -> Floats:
+    quality: Floats = 100 * np.sin(np.clip(angles, 0, np.pi / 2)) ** 2
+    return quality
 
 
 def _limited(hint: float | list[float]) -> Floats:

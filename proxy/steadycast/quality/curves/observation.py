@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-_LEAST_HALVED_PICTURE = 1600 * 900  # a smaller one is cheaper, and halving it hides more of a rung's loss
+_LEAST_ESTIMATED_PICTURE = 1600 * 900  # the whole of VMAF is cheap enough on a smaller one
 
 
 class Effort(IntEnum):
@@ -24,9 +24,9 @@ class Observation:
     quality: tuple[float | None, ...]
 
 
-def at_half_size(picture_pixels: float, effort: Effort) -> bool:
-    """Whether frames are scored at half their width and height, for a quarter of the cost."""
-    return effort < Effort.SAMPLE and picture_pixels >= _LEAST_HALVED_PICTURE
+def from_features(picture_pixels: float, effort: Effort) -> bool:
+    """Whether VMAF is estimated from the cheaper of its features."""
+    return effort < Effort.SAMPLE and picture_pixels >= _LEAST_ESTIMATED_PICTURE
 
 
 def same_size(known_bytes: float, seen_bytes: float) -> bool:

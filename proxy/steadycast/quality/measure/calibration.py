@@ -6,6 +6,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +24,20 @@ class Calibration:
     ssim_power: float = 0.418
     ssim_size_power: float = 0.224
     ssim_pixel_power: float = 0.316
-    # 100 − VMAF at full size, over the same at half size. `benchmarks.quality_glances` checks it.
-    half_size_factor: float = 2.0
+
+
+class Features(NamedTuple):
+    """Of one frame. The first three are 1 where nothing is lost."""
+
+    adm: float
+    fine_vif: float
+    coarse_vif: float
+    motion: float
+
+    def terms(self) -> tuple[float, ...]:
+        """VMAF levels off in lost detail and in motion."""
+        lost, motion = min(1 - self.adm, _MOST_DETAIL_LOST), min(self.motion, _MOST_MOTION)
+        return 1.0, lost, lost**2, 1 - self.fine_vif, 1 - self.coarse_vif, motion
 
 
 # The fit covers no worse top rungs. A lower estimate mostly means sharp graphics, which suffer from scaling.
@@ -32,6 +45,9 @@ WORST_TOP = 70.0
 _LEAST_LOSS = 0.01
 _NEAREST_RATIO = 1.25  # rungs closer in size than this say nothing more about how quality grows with size
 _TRUST_POWER = 3  # the weight of a rung's estimate falls as this power of its size ratio
+# VMAF as a sum of `Features.terms`. `python -m benchmarks.quality_features` fits and checks these.
+FEATURE_WEIGHTS = (99.7, -248.4, 184.1, -33.5, -47.9, 1.0)
+_MOST_DETAIL_LOST, _MOST_MOTION = 0.5, 20.0
 
 
 def vmaf_from_ssim(
@@ -44,9 +60,9 @@ def vmaf_from_ssim(
     return 100 * math.exp(-loss)
 
 
-def vmaf_from_half_size(vmaf: float) -> float:
-    """Where the line would reach 0, poor rungs still keep their order."""
-    return max(100 - Calibration().half_size_factor * (100 - vmaf), vmaf / 5)
+def vmaf_from_features(features: Features, weights: Sequence[float] = FEATURE_WEIGHTS) -> float:
+    vmaf = sum(weight * term for weight, term in zip(weights, features.terms(), strict=True))
+    return min(max(vmaf, 0.0), 100.0)
 
 
 def against_source(

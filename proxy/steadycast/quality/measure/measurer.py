@@ -12,10 +12,11 @@ from statistics import fmean
 from typing import Self
 
 from steadycast.quality.curves.curve import Rung
-from steadycast.quality.curves.observation import Effort, Observation, at_half_size
+from steadycast.quality.curves.observation import Effort, Observation, from_features
 from steadycast.quality.curves.prior import pixels
-from steadycast.quality.measure.calibration import against_source, vmaf_from_half_size, vmaf_from_ssim
+from steadycast.quality.measure.calibration import against_source, vmaf_from_features, vmaf_from_ssim
 from steadycast.quality.measure.confinement import Cause, Limits, MeasureError, Runner
+from steadycast.quality.measure.features import frame_features, has_features
 from steadycast.quality.measure.ffmpeg import Ffmpeg
 from steadycast.quality.measure.sampling import choose_frames
 from steadycast.quality.measure.thinning import listed_picture, thin
@@ -32,6 +33,7 @@ class Measurer:
 
     def __init__(self, ffmpeg: Ffmpeg, limits: Limits | None = None) -> None:
         self._vmaf = ffmpeg.has_vmaf
+        self._has_features: bool | None = None  # found out when it first matters
         self._runner = Runner(ffmpeg.path, limits)
         self._own_cpu_s = 0.0
         self._thread = ThreadPoolExecutor(1, "steadycast-measure")
@@ -116,8 +118,7 @@ class Measurer:
         picture = listed_picture(*segments[-1]) if hasty else None
         picture = picture or read_picture(runner, _write(folder / "whole", *segments[-1]), folder)
         frames = choose_frames(picture.frame_count, picture.width * picture.height, effort, seed)
-        if halved := vmaf and at_half_size(picture.width * picture.height, effort):
-            picture = replace(picture, width=picture.width // 4 * 2, height=picture.height // 4 * 2)
+        estimated = from_features(picture.width * picture.height, effort) and self._can_estimate(folder)
 
         def clip(at: int, reach: int) -> Clip:
             init, whole = segments[at]
@@ -137,9 +138,17 @@ class Measurer:
             some = clips[at : at + _CLIPS_AT_ONCE]
             if frames is None:
                 scores += score_every_frame(runner, some, reference, picture, folder, vmaf=vmaf)
+            elif estimated:
+                found = frame_features(runner, some, reference, picture, frames, folder)
+                scores += [list(map(vmaf_from_features, features)) for features in found]
             else:
                 scores += score_frames(runner, some, reference, picture, frames, folder, vmaf=vmaf)
-        return [list(map(vmaf_from_half_size, values)) for values in scores] if halved else scores
+        return scores
+
+    def _can_estimate(self, folder: Path) -> bool:
+        if self._has_features is None:
+            self._has_features = self._vmaf and has_features(self._runner, folder)
+        return self._has_features
 
 
 @contextmanager

@@ -43,6 +43,11 @@ class Clip:
             return f"setpts=PTS-STARTPTS,fps={frame_rate},tpad=stop={_PADDING_FRAMES}:stop_mode=clone"
         return f"setpts=PTS-{min(self.start_s, _SEEK_MARGIN_S):.6f}/TB,fps={frame_rate}:start_time=0"
 
+    def at_frames(self, frame_rate: Fraction, frames: Sequence[int], reach: int) -> str:
+        """Filters that leave `frames`, each with `reach` neighbours to either side."""
+        wanted = "+".join(f"between(n,{frame - reach},{frame + reach})" for frame in frames)
+        return f"{self.on_grid(frame_rate)},trim=end_frame={frames[-1] + reach + 1},select='{wanted}'"
+
 
 @dataclass(frozen=True, slots=True)
 class Picture:
@@ -53,6 +58,9 @@ class Picture:
     frame_rate: Fraction
     frame_count: int
     start_s: float = 0.0  # the media time of the first frame
+
+    def fit(self) -> str:
+        return f"scale={self.width}:{self.height}:flags=bicubic,format=yuv420p,setsar=1"
 
 
 def read_picture(runner: Runner, clip: Clip, folder: Path) -> Picture:
@@ -83,12 +91,12 @@ def score_every_frame(
     count = len(clips)
 
     def chain(clip: Clip) -> str:
-        return f"{clip.on_grid(picture.frame_rate)},trim=end_frame={picture.frame_count},{_fit(picture)}"
+        return f"{clip.on_grid(picture.frame_rate)},trim=end_frame={picture.frame_count},{picture.fit()}"
 
-    graph = [f"[{count}:v:0]{chain(reference)},split={count}{_labels('r', count)}"]
+    graph = [f"[{count}:v:0]{chain(reference)},split={count}{labels('r', count)}"]
     for i, clip in enumerate(clips):
         graph += [f"[{i}:v:0]{chain(clip)}[d{i}]", f"[d{i}][r{i}]{_metric(vmaf, f'{i}.log', 1)}[o{i}]"]
-    _run(runner, [*clips, reference], graph, count, folder)
+    run_graph(runner, [*clips, reference], graph, count, folder)
     scores = [_read_log(folder / f"{i}.log", vmaf, 1) for i in range(count)]
     for frames in scores:
         if len(frames) < max(1, picture.frame_count - _PADDING_FRAMES):
@@ -117,30 +125,24 @@ def score_frames(
     count = len(clips)
 
     def chain(clip: Clip, reach: int) -> str:
-        wanted = "+".join(f"between(n,{frame - reach},{frame + reach})" for frame in frames)
-        cut = f"trim=end_frame={frames[-1] + reach + 1},select='{wanted}'"
-        return f"{clip.on_grid(picture.frame_rate)},{cut},{_fit(picture)}"
+        return f"{clip.at_frames(picture.frame_rate, frames, reach)},{picture.fit()}"
 
     join, lead_in = f"concat=n={count},settb=1/25", "loop=loop=2:size=1,setpts=N"
     graph = [f"[{i}:v:0]{chain(clip, 0)}[d{i}]" for i, clip in enumerate(clips)]
     graph += [
-        f"[{count}:v:0]{chain(reference, 1)},split={count}{_labels('r', count)}",
-        f"{_labels('d', count)}{join},setpts=N,tpad=stop=1:stop_mode=clone,setpts=3*N,fps=25,{lead_in}[d]",
-        f"{_labels('r', count)}{join},setpts=N,{lead_in}[r]",
+        f"[{count}:v:0]{chain(reference, 1)},split={count}{labels('r', count)}",
+        f"{labels('d', count)}{join},setpts=N,tpad=stop=1:stop_mode=clone,setpts=3*N,fps=25,{lead_in}[d]",
+        f"{labels('r', count)}{join},setpts=N,{lead_in}[r]",
         f"[d][r]{_metric(vmaf, '0.log', 3)}[o0]",
     ]
-    _run(runner, [*clips, reference], graph, 1, folder)
+    run_graph(runner, [*clips, reference], graph, 1, folder)
     scores = _read_log(folder / "0.log", vmaf, 3)[1:]
     if len(scores) != count * len(frames):
         raise MeasureError(Cause.DECODE, "a rung, or the reference, has fewer frames than the top rung")
     return [scores[i * len(frames) : (i + 1) * len(frames)] for i in range(count)]
 
 
-def _fit(picture: Picture) -> str:
-    return f"scale={picture.width}:{picture.height}:flags=bicubic,format=yuv420p,setsar=1"
-
-
-def _labels(prefix: str, count: int) -> str:
+def labels(prefix: str, count: int) -> str:
     return "".join(f"[{prefix}{i}]" for i in range(count))
 
 
@@ -150,7 +152,8 @@ def _metric(vmaf: bool, log_name: str, step: int) -> str:
     return f"ssim=shortest=1:stats_file={log_name}"
 
 
-def _run(runner: Runner, clips: Sequence[Clip], graph: list[str], outputs: int, folder: Path) -> None:
+def run_graph(runner: Runner, clips: Sequence[Clip], graph: list[str], outputs: int, folder: Path) -> None:
+    """The graph's outputs are [o0], [o1]…, and their logs 0.log, 1.log…"""
     inputs = [argument for clip in clips for argument in clip.arguments()]
     maps = [argument for i in range(outputs) for argument in ("-map", f"[o{i}]")]
     for i in range(outputs):
@@ -158,14 +161,21 @@ def _run(runner: Runner, clips: Sequence[Clip], graph: list[str], outputs: int, 
     runner.run([*_QUIET, *inputs, "-filter_complex", ";".join(graph), *maps, "-f", "null", "-"], folder)
 
 
+def read_columns(path: Path, names: Sequence[str]) -> list[list[float]]:
+    """For each frame in a log of libvmaf's, these values."""
+    try:
+        return [[float(row[name]) for name in names] for row in csv.DictReader(path.read_text().splitlines())]
+    except (OSError, KeyError, TypeError, ValueError):
+        raise MeasureError(Cause.DECODE, "ffmpeg compared no frames") from None
+
+
 def _read_log(path: Path, vmaf: bool, step: int) -> list[float]:
     try:
-        text = path.read_text()
         if vmaf:
-            scores = [float(row["vmaf"]) for row in csv.DictReader(text.splitlines())]
+            scores = [score for (score,) in read_columns(path, ["vmaf"])]
         else:
-            scores = [float(score) for score in re.findall(r" Y:(\S+)", text)][::step]
-    except (OSError, KeyError, TypeError, ValueError):
+            scores = [float(score) for score in re.findall(r" Y:(\S+)", path.read_text())][::step]
+    except (OSError, ValueError):
         raise MeasureError(Cause.DECODE, "ffmpeg compared no frames") from None
     if not all(-1 <= score <= 100 for score in scores):
         raise MeasureError(Cause.DECODE, "ffmpeg gave a score that is not a number")
