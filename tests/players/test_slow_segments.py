@@ -65,6 +65,8 @@ async def rungs_after_a_drop(folder, rate, user_agent="Mozilla/5.0"):
                         await got.read()
                     except aiohttp.ClientError:
                         continue
+                if stage.fallbacks:  # the fast first segment is forgotten
+                    assert stage.viewers[0].peak_bps < 1.5 * rate(0)
                 return rungs, stage.fallbacks
     return rungs, None
 

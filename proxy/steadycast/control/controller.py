@@ -271,6 +271,9 @@ class Controller:
             return
         self._close(now_s, transfer, acked_bytes, busy_s, 0.0)
         viewer = transfer.viewer
+        if transfer.slowed_to_bps and busy_s:  # time spent waiting for the origin is not the link's
+            viewer.rate.fall_to(now_s, transfer.slowed_to_bps * max((now_s - transfer.begun_s) / busy_s, 1))
+            self._schedule.hasten(now_s, viewer)
         # On a dead link a retry can arrive before the news that the first attempt was given up.
         if transfer.curve is not None and transfer.segment == viewer.segment and not viewer.open_video:
             viewer.playback.gave_up(now_s)

@@ -120,6 +120,17 @@ class RateEstimate:
             self.measured = True
             self.plan_bps = self.peak_bps
 
+    def fall_to(self, now_s: float, throughput_bps: float) -> None:
+        """Starts afresh from that throughput, if it is lower.
+
+        A second of a fast link holds so many bits that it outweighs several of one that has collapsed.
+        """
+        if throughput_bps < self.throughput_bps:
+            sharers = self.fast_bps / self.throughput_bps
+            self.forget()
+            self.measured = False
+            self.add(now_s, throughput_bps * FAST_MEMORY_S, FAST_MEMORY_S, FAST_MEMORY_S / sharers)
+
     def expected_bps(self) -> float:
         """The peak rate to expect over the coming segments."""
         usual = (self.long_bps / self.peak_bps) ** tuning.PLAN_LONG_POWER

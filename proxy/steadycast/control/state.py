@@ -234,6 +234,7 @@ class Transfer:
         "rung",
         "segment",
         "size_bytes",
+        "slowed_to_bps",
         "viewer",
     )
 
@@ -246,6 +247,7 @@ class Transfer:
         self.curve: Curve | None = None
         self.segment = self.rung = -1
         self.is_part = False  # it stands for its segment, but is only the start of it
+        self.slowed_to_bps = 0.0  # if the proxy broke it off as too slow, the pace of its last second or so
         self.ease_s = 0.0  # the viewer's place in the queue, as last seen
         self.rtt_s = self.rtt_at_s = 0.0  # the last round trip that was heard, and when
         self.open = True

@@ -35,6 +35,7 @@ class Watch:
     looked_s: float = 0.0  # this and the next two count from the download's start
     rated_s: float = 0.0
     rated_bytes: int = 0
+    bytes_per_s: float = 0.0  # up to `rated_s`
 
     def look(self, now_s: float, acked_bytes: int, silent_s: float) -> None:
         if (age_s := now_s - self.transfer.begun_s) < _SOONEST_S:
@@ -56,7 +57,7 @@ class Watch:
         """Whether the player is about to stall, and would have the lowest rung sooner than the rest."""
         if age_s - self.rated_s < _SOONEST_S:
             return False
-        bytes_per_s = max(acked_bytes - self.rated_bytes, 1) / (age_s - self.rated_s)
+        self.bytes_per_s = bytes_per_s = max(acked_bytes - self.rated_bytes, 1) / (age_s - self.rated_s)
         self.rated_s, self.rated_bytes = age_s, acked_bytes
         decision, lowest = self.choice.decision, self.binding.ladder.rungs[self.choice.allowed[0]]
         buffer_s = (decision.sure_buffer_s if decision else 0.0) - age_s
@@ -67,6 +68,7 @@ class Watch:
     def _break_off(self, cause: str) -> None:
         # The retry gets the lowest rung, which is not watched: a second failure would be Shaka Player's last.
         self.binding.remember(self.segment, self.choice.allowed[0])
+        self.transfer.slowed_to_bps = 8 * self.bytes_per_s
         meter = self.responder.connection.meter
         meter.watcher = None
         meter.reset_on_close()
