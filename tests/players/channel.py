@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from datetime import UTC, datetime
+from itertools import pairwise
 
 from aiohttp import web
 
@@ -28,6 +29,7 @@ class Channel:
         self.began_s = int(time.time()) - _ON_AIR_S
         self.url = ""
         self.asked = []  # paths
+        self.queries = set()
         self.missing = set()  # paths
         self.empty = False  # whether the timeline has yet to list a segment
 
@@ -55,11 +57,14 @@ class Channel:
         if self.chunked:
             head += '<ServiceDescription id="0"><Latency target="1500"/></ServiceDescription>'
         clock = f'<UTCTiming schemeIdUri="urn:mpeg:dash:utc:http-iso:2014" value="{self.url}/time"/>'
-        period = f'<Period id="0" start="PT0S">{video_set(self.cuts, template)}</Period>'
-        return document(period, attributes, head, clock)
+        return document(self.periods(template), attributes, head, clock)
+
+    def periods(self, template):
+        return f'<Period id="0" start="PT0S">{video_set(self.cuts, template)}</Period>'
 
     async def handle(self, request):
         self.asked.append(request.path)
+        self.queries.add(request.query_string)
         if request.path.endswith(".mpd"):
             return web.Response(text=self.mpd(), content_type="application/dash+xml", headers=_HEADERS)
         if request.path == "/time":
@@ -86,6 +91,32 @@ class Channel:
     async def made(self, segment, share):
         """Returns when the encoder has made that share of the segment."""
         await asyncio.sleep(self.began_s + segment + share - time.time())
+
+
+class WithBreaks(Channel):
+    """A new period starts at each of `starts`, and is listed once it has a segment."""
+
+    def __init__(self, cuts, starts, head=""):
+        super().__init__(cuts, "time", head=head)
+        self.starts = starts
+
+    def periods(self, template):
+        made, periods = int(time.time() - self.began_s), ""
+        for start, end in pairwise((0, *self.starts, made)):
+            first, end = max(start, made - _WINDOW), min(end, made)
+
+            def own(at, start=start, first=first, end=end):
+                ticks = self.cuts[at].timescale
+                return (
+                    f'<SegmentTemplate timescale="{ticks}" presentationTimeOffset="{start * ticks}" '
+                    f'initialization="v{at}/init.mp4" media="v{at}/$Time$.m4s"><SegmentTimeline>'
+                    f'<S t="{first * ticks}" d="{ticks}" r="{end - first - 1}"/>'
+                    "</SegmentTimeline></SegmentTemplate>"
+                )
+
+            if first < end:
+                periods += f'<Period id="{start}" start="PT{start}S">{video_set(self.cuts, own)}</Period>'
+        return periods
 
 
 @contextlib.asynccontextmanager

@@ -79,6 +79,7 @@ class MediaSet:
     layered: bool = False  # a Representation in another set cannot be decoded without one of this set's
     unaligned: bool = False  # the manifest says outright that segments are not aligned
     fixed_addressing: bool = False  # byte ranges could not be offered as files
+    own_failover: bool = False  # it, or a Representation, has several base URLs that the proxy can reach
     self_contained: bool = False  # a transport stream's segments each play alone, with no init segment
     aligned: bool = False  # its format has compared the rungs' segments, and states any fault as an obstacle
     obstacle: Obstacle | None = None  # one that only its format sees

@@ -59,7 +59,10 @@ class Layout:
     caps: Caps = field(default_factory=Caps)
     ask_for_cmcd: bool = True
     fallback: tuple[str, str] | None = None  # a URL prefix, and the one to try when that fails
-    in_browser: bool = False
+    # Whether steering is to add no base URL where that would upset video.js. It joins periods only if their
+    # bases are equal, and takes a Representation that two BaseURLs lead to alike for two periods.
+    keep_bases: bool = False
+    was_live: bool = False  # for this viewer, who keeps the form that it holds when the stream ends
     # Whether video.js is to see a flat ladder as level, with no rung cheaper than another. It then sets no
     # timeout on its requests. After one, it loads nothing until it changes rung or reloads a live manifest,
     # and in Chromium a flat ladder gives it no reason to change. Of equal rungs it takes the first.

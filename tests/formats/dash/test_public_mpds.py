@@ -22,6 +22,7 @@ ROUTING = {
         "SegmentTemplate@initialization",
         "SegmentURL@media",
         "Initialization@sourceURL",
+        "RepresentationIndex@sourceURL",
     ),
     *("Period@{http://www.w3.org/1999/xlink}href", "+ServiceDescription", "+ClientDataReporting"),
 }
@@ -67,7 +68,7 @@ def locators(rung):
 @pytest.mark.parametrize("name", NAMES)
 def test_only_what_was_meant_changes_and_every_url_still_leads_to_its_file(schema, name, case):
     data, (reachable, strongest, offer) = needs.data("mpd", name).read_bytes(), CASES[case]
-    new, steered = rewritten(data, reachable, strongest, offer=offer, in_browser=case == "browser")
+    new, steered = rewritten(data, reachable, strongest, offer=offer, keep_bases=case == "browser")
     if new is None:
         assert not steered
         return

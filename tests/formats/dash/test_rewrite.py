@@ -134,16 +134,3 @@ def test_a_fallback_comes_after_every_other_base_in_priority(bases, ranks):
     new = rewritten(data, fallback=("http://proxy", "http://balancer"))[0].decode()
     assert re.findall(r'<BaseURL [^>]*dvb:priority="(\d+)"', new.partition("<Period")[0]) == ranks
     assert new.count("<BaseURL") == new.count("dvb:priority")
-
-
-def test_a_browser_gets_one_base_for_all_periods_unless_it_would_lose_one_to_fail_over_to():
-    def bases(head="", **layout):
-        data = mpd(head + period(video(), attributes='duration="PT10S"') * 2)
-        return [unrouted(url)[0] for url in texts(rewritten(data, **layout)[0], "BaseURL")]
-
-    assert bases(in_browser=True) == ["plain"]
-    assert bases() == ["plain", "switch", "switch"]
-    assert "switch" in bases(
-        "<BaseURL>http://origin/1/</BaseURL><BaseURL>http://origin/2/</BaseURL>", in_browser=True
-    )
-    assert "switch" in bases(in_browser=True, fallback=("http://proxy", "http://proxy"))

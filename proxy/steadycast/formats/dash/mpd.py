@@ -155,7 +155,13 @@ class _PeriodReader:
             and not any(one.dependent for one in representations),
             unaligned=alignment - {None} == {"false"},
             query_rules=query_rules(element),
+            own_failover=self._fails_over(element, self._base_url)
+            or any(self._fails_over(one, base_url) for one in elements),
         )
+
+    def _fails_over(self, element: Element, inherited: str) -> bool:
+        urls = {resolve(inherited, text_of(base)) for base in children(element, "BaseURL")}
+        return len(urls) > 1 and sum(map(self._reachable, urls)) > 1
 
     def _representation(
         self,

@@ -52,14 +52,16 @@ def show_switched(element: Element, steering: SteeredSet) -> None:
                 addressing.attrib.pop("indexRange", "")  # a switched segment has no sidx
 
 
-def offer_as_files(root: Element, element: Element, steering: SteeredSet) -> None:
+def offer_as_files(root: Element, element: Element, steering: SteeredSet, whole_urls: bool) -> None:
     holders = (element, *children(element, "Representation"))
     for holder in holders:
         for old in (*addressing_in(holder).values(), *children(holder, "BaseURL")):
             remove(old)
-    insert(element, make(element, "BaseURL", steering.folder))
+    if not whole_urls:
+        insert(element, make(element, "BaseURL", steering.folder))
+    folder = steering.folder if whole_urls else ""
     for place, rung, representation in _shown(element, steering):
-        insert(representation, _template(element, rung, steering.subfolders[place]))
+        insert(representation, _template(element, rung, folder + steering.subfolders[place]))
     for holder in (root, *holders):
         if _ON_DEMAND in (profiles := holder.get("profiles", "")):  # that profile forbids templates
             holder.set("profiles", profiles.replace(_ON_DEMAND, _MAIN))

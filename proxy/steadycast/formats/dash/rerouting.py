@@ -26,13 +26,18 @@ class Bases(NamedTuple):
 
 class Rerouter:
     def __init__(
-        self, route: Route, set_routes: Mapping[Element, Route], by_template: Collection[Element]
+        self,
+        route: Route,
+        set_routes: Mapping[Element, Route],
+        by_template: Collection[Element],
+        keeps_bases: bool,
     ) -> None:
         """`set_routes` holds the adaptation sets whose requests must be told apart from the rest.
 
         That is done by a BaseURL, or for those in `by_template` by whole URLs in their templates.
         """
         self._by_template = by_template
+        self._keeps_bases = keeps_bases
         self._route = route
         self._set_routes = set_routes
         self._written: set[str] = set()  # URLs of the proxy's, which must not be routed again
@@ -56,7 +61,7 @@ class Rerouter:
         bases = self._enter(root, folders, self._route, pin)
         for period in children(root, "Period"):
             period_bases, inherited = self._enter(period, bases, self._route), addressing_in(period)
-            for base in children(period, "BaseURL") if pin else ():
+            for base in children(period, "BaseURL") if pin and not self._keeps_bases else ():
                 # ffmpeg would resolve a relative one against the BaseURL of a steered set inside it.
                 set_text(base, resolve(bases.player, text_of(base)))
             for element in children(period, "AdaptationSet"):
@@ -100,7 +105,7 @@ class Rerouter:
         inner = [self._enter(one, bases, base_route) for one in representations]
         for shared in from_set.values():
             # What a set holds can be mended in place if all of its Representations need the same.
-            for holder, attribute in _references(shared):
+            for holder, attribute in references(shared):
                 wanted = {self._mended(holder, attribute, one, route) for one in set(inner)}
                 if len(wanted) == 1 and (url := wanted.pop()):
                     holder.set(attribute, url)
@@ -121,15 +126,15 @@ class Rerouter:
         for source in addressing.elements:
             if name_of(source) != name or source in own.values():
                 continue
-            if any(self._mended(*reference, bases, route) for reference in _references(source)):
+            if any(self._mended(*reference, bases, route) for reference in references(source)):
                 own[name] = adopt(element, own.get(name), source)
         for source in own.values():
-            for holder, attribute in _references(source):
+            for holder, attribute in references(source):
                 if url := self._mended(holder, attribute, bases, route):
                     holder.set(attribute, url)
 
 
-def _references(addressing: Element) -> Iterator[tuple[Element, str]]:
+def references(addressing: Element) -> Iterator[tuple[Element, str]]:
     for holder in (addressing, *(one for name in _HOLD_URLS for one in children(addressing, name))):
         yield from (
             (holder, name) for name in _URL_ATTRIBUTES if holder.get(name) not in (None, "true", "false")

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from lxml import etree
 
 from steadycast.formats.caps import Caps
-from steadycast.formats.dash.document import Element, child, children, parse_document, tag_beside, text_of
+from steadycast.formats.dash.document import Element, child, children, parse_document, text_of
 from steadycast.formats.dash.editing import insert, make, remove, set_text
 from steadycast.formats.dash.failover import add_fallbacks
 from steadycast.formats.dash.level_sets import level_sets
 from steadycast.formats.dash.offering import keep_only, offer_as_files, show_switched
 from steadycast.formats.dash.rerouting import Bases, Rerouter
-from steadycast.formats.presentation import Manifest
+from steadycast.formats.presentation import Manifest, MediaSet, Representation
 from steadycast.formats.showing import Layout, SteeredSet
 from steadycast.formats.urls import resolve
 
@@ -30,12 +30,15 @@ def rewrite_mpd(
     elements = {one.key: periods[one.period_at][one.at] for one in mpd.sets}
     capped = _thin_out(mpd, elements, steered, layout.caps)
     routes = {elements[key]: steering.route for key, steering in steered.items()}
-    by_template = {elements[key] for key in _keeping_their_base(root, mpd, steered, layout)}
-    rerouter = Rerouter(layout.route, routes, by_template)
+    keeps_bases = _keeps_bases(root, mpd, layout)
+    by_template = {
+        elements[one.key] for one in mpd.sets if keeps_bases and one.key in steered and _needs_no_base(one)
+    }
+    rerouter = Rerouter(layout.route, routes, by_template, keeps_bases)
     rerouter.run(root, Bases(mpd.url, layout.own_url), pin=bool(steered or layout.refresh))
     for key, steering in steered.items():
         if steering.folder:
-            offer_as_files(root, elements[key], steering)
+            offer_as_files(root, elements[key], steering, whole_urls=keeps_bases)
     if layout.level:
         level_sets(mpd.sets, elements, steered)
     relocated = _relocate(root, mpd, layout, bool(steered))
@@ -45,7 +48,7 @@ def rewrite_mpd(
     if steered and layout.ask_for_cmcd and rerouter.all_routed:
         _ask_for_cmcd(root)
     if layout.fallback:
-        add_fallbacks(root, *layout.fallback)
+        add_fallbacks(root, *layout.fallback, once=keeps_bases)
     return etree.tostring(root.getroottree(), xml_declaration=True, encoding="utf-8")
 
 
@@ -70,24 +73,26 @@ def _thin_out(
     return capped
 
 
-def _keeping_their_base(
-    root: Element, mpd: Manifest, steered: Mapping[str, SteeredSet], layout: Layout
-) -> list[str]:
-    """The steered sets that get no BaseURL of their own, since video.js joins periods only under one base.
+def _keeps_bases(root: Element, mpd: Manifest, layout: Layout) -> bool:
+    """See `Layout.keep_bases`. A live MPD may gain periods, and its form must not change when it does."""
+    if not layout.keep_bases:
+        return False
+    if mpd.live or layout.was_live or layout.fallback or len(children(root, "Period")) > 1:
+        return True
+    return any(len(children(one, "BaseURL")) > 1 for one in (root, *children(root, "Period")))
 
-    Not where players would lose a second BaseURL to fail over to. Nor live, where the form would change
-    under them as periods come and go.
-    """
-    if not layout.in_browser or mpd.live or layout.fallback or len(children(root, "Period")) < 2:
-        return []
-    holders = [base.getparent() for base in root.iter(tag_beside(root, "BaseURL"))]
-    if len(set(holders)) < len(holders):
-        return []
-    return [
-        one.key
-        for one in mpd.sets
-        if one.key in steered and all(it.segments and it.segments.template for it in one.representations)
-    ]
+
+def _needs_no_base(one: MediaSet) -> bool:
+    """Whether all of its URLs can stand whole in its segment information, with no failover lost."""
+    return not one.own_failover and all(map(_names_files, one.representations))
+
+
+def _names_files(rung: Representation) -> bool:
+    if rung.segments is None or rung.segments.template:
+        return rung.segments is not None
+    return not any(
+        one and (one.byte_range or one.url == rung.base_url) for one in (rung.init, *rung.segments.listed)
+    )
 
 
 def _relocate(root: Element, mpd: Manifest, layout: Layout, steered: bool) -> bool:

@@ -15,7 +15,7 @@ from steadycast.server.handlers.passthrough import PassthroughHandler
 from steadycast.server.handlers.playlist_answers import PlaylistAnswers
 from steadycast.server.handlers.sniffing import read_whole, sniff
 from steadycast.server.handlers.steps.refreshing import Lister
-from steadycast.server.handlers.viewer_manifest import KEYS_MARK, ViewerManifests, turned_away
+from steadycast.server.handlers.viewer_manifest import BASES_MARK, KEYS_MARK, ViewerManifests, turned_away
 from steadycast.server.http.cors import Cors
 from steadycast.server.http.headers import OF_THE_BODY, returned
 from steadycast.server.http.refusal import RefusedError
@@ -65,9 +65,10 @@ class ManifestHandler:
     async def serve(self, responder: Responder, place: Place, session: Session | None = None) -> None:
         """`session` is given when a live player refreshes at the Location that it was told."""
         path, _, query = place.target.partition("?")
-        if session is not None and KEYS_MARK in query:
-            session.keys_switched = True
-            query = "&".join(one for one in query.split("&") if one.removesuffix("=") != KEYS_MARK)
+        if session is not None and (marks := [mark for mark in (KEYS_MARK, BASES_MARK) if mark in query]):
+            session.keys_switched |= KEYS_MARK in marks
+            session.keep_bases |= BASES_MARK in marks
+            query = "&".join(one for one in query.split("&") if one.removesuffix("=") not in marks)
             place = Place(place.origin, f"{path}?{query}" if query else path)
         wishes, left = Wishes(), query
         if query and session is None:

@@ -68,14 +68,16 @@ class MpdAnswers:
             refusal = "title_limit"
         before = session.treatments if session else {}
         clear_only = session is not None and not before and not session.keys_switched
-        plan = self._planner.plan(document, ladders, ticket, before, refusal, clear_only)
+        keep_bases = session.keep_bases if session else asker.user_agent.startswith("Mozilla/")
+        plan = self._planner.plan(document, ladders, ticket, before, refusal, clear_only, keep_bases)
+        plan.was_live = session is not None
         root = self._urls.root(responder)
         text = session.text if session else await self._urls.ticket_text(ticket, root)
         if session is None and manifest.live and plan.steers:
             session = self._sessions.open(text, ticket, address, group, now_s)
         if session is not None:
             session.treatments, session.refreshed_s, session.seen_s = plan.treatments, now_s, now_s
-            session.refreshed_at = place
+            session.refreshed_at, session.keep_bases = place, keep_bases
             session.follow(ladders.values())
             self._sessions.set_fingerprint(session, fingerprint)
         return await self._planner.write(document, plan, ticket, text, place, root, asker), plan.summary

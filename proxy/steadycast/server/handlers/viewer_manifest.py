@@ -24,7 +24,14 @@ from steadycast.server.viewers.tickets import NO_TICKET, PREFIX, Role, Ticket, p
 # In the Location of a live viewer whose encrypted video is switched. Its ticket does not say so: one that an
 # earlier release hinted has the same, and could not follow a switched MPD.
 KEYS_MARK = "_steadycast_keys"
+# Likewise for `Layout.keep_bases`: a browser that began under an earlier release holds the other form.
+BASES_MARK = "_steadycast_bases"
 _ROLES = {Treatment.SWITCH: Role.SWITCH, Treatment.HINT: Role.HINT, Treatment.OBSERVE: Role.OBSERVE}
+_OWN_FAILOVER = Verdict(
+    Treatment.PASS,
+    "own_failover",
+    "steered, a browser would lose the set's second BaseURL, or video.js would stop after one period",
+)
 
 
 @dataclass
@@ -36,6 +43,8 @@ class Plan:
     treatments: dict[str, Shown] = field(default_factory=dict)  # by set
     outcomes: dict[str, None] = field(default_factory=dict)
     awaits_segments: bool = False  # a live set lists none yet, and its viewer must be known when it does
+    keep_bases: bool = False  # this and the next are as in `Layout`
+    was_live: bool = False
 
     @property
     def steers(self) -> bool:
@@ -64,12 +73,16 @@ class ViewerManifests:
         shown_before: Mapping[str, Shown],
         refusal: str,
         clear_only: bool = False,
+        keep_bases: bool = False,
     ) -> Plan:
         """`refusal` is the cause to give for a steerable set that has no ladder.
 
         With `clear_only`, this viewer's encrypted sets were not switched so far, and stay so.
         """
-        plan = Plan()
+        plan = Plan(keep_bases=keep_bases)
+        joins_periods = keep_bases and (
+            document.manifest.live or any(one.period_at for one in document.manifest.sets)
+        )
         for entry in document.entries:
             one = entry.media_set
             if one.kind != "video":
@@ -78,6 +91,8 @@ class ViewerManifests:
             shown = _show(entry, ladders.get(entry.key), ticket, before, refusal)
             if not (before and before.behind):
                 shown = _minding_keys(shown, ticket, clear_only)
+                if joins_periods and one.own_failover and shown.ladder and not shown.ladder.ranged:
+                    shown = Shown(_OWN_FAILOVER)
             plan.treatments[one.key], verdict, treatment = shown, shown.verdict, shown.verdict.treatment
             if verdict.cause == "empty" and document.manifest.live and ticket.treatment is not Treatment.PASS:
                 plan.awaits_segments = True
@@ -105,7 +120,8 @@ class ViewerManifests:
             ticket.offer,
             ticket.caps,
             bool(query),
-            layout.in_browser,
+            layout.keep_bases,
+            layout.was_live and not document.manifest.live,
             layout.level,
             self._settings.asks_for_cmcd,
             self._settings.fallback_url,
@@ -141,16 +157,18 @@ class ViewerManifests:
             caps=ticket.caps,
             ask_for_cmcd=self._settings.asks_for_cmcd,
             fallback=(ROOT, fallback_url) if fallback_url else None,
-            in_browser=asker.user_agent.startswith("Mozilla/"),
+            keep_bases=plan.keep_bases,
+            was_live=plan.was_live,
             level=needs_level(asker, manifest),
         )
         return manifest, steered, layout
 
     def _refresh_route(self, plan: Plan) -> Route:
         route = route_to(self._origins, Role.MANIFEST)
-        if not any(behind and plan.ladders[key].encrypted for key, _, behind in plan.roles):
+        keys = any(behind and plan.ladders[key].encrypted for key, _, behind in plan.roles)
+        if not (marks := "&".join([KEYS_MARK] * keys + [BASES_MARK] * plan.keep_bases)):
             return route
-        return lambda url: route(url + ("&" if "?" in url else "?") + KEYS_MARK)
+        return lambda url: route(url + ("&" if "?" in url else "?") + marks)
 
 
 def needs_level(asker: Asker, manifest: Manifest) -> bool:

@@ -105,6 +105,7 @@ class Session:
     # For a live MPD:
     treatments: dict[str, Shown] = field(default_factory=dict)  # as first shown, by set
     keys_switched: bool = False  # its Location says that its encrypted video is switched
+    keep_bases: bool = False  # see `Layout.keep_bases`; its Location says this too
     fingerprint: Fingerprint | None = None  # None once it has heeded Location
     refreshed_at: Place | None = None
     refreshed_s: float = 0.0
