@@ -94,7 +94,7 @@ class Channel:
 
 
 class WithBreaks(Channel):
-    """A new period starts at each of `starts`, and is listed once it has a segment."""
+    """A new period starts at each of `starts`, and is listed for good once it has a segment."""
 
     def __init__(self, cuts, starts, head=""):
         super().__init__(cuts, "time", head=head)
@@ -103,18 +103,18 @@ class WithBreaks(Channel):
     def periods(self, template):
         made, periods = int(time.time() - self.began_s), ""
         for start, end in pairwise((0, *self.starts, made)):
-            first, end = max(start, made - _WINDOW), min(end, made)
+            end = min(end, made)
 
-            def own(at, start=start, first=first, end=end):
+            def own(at, start=start, end=end):
                 ticks = self.cuts[at].timescale
                 return (
                     f'<SegmentTemplate timescale="{ticks}" presentationTimeOffset="{start * ticks}" '
                     f'initialization="v{at}/init.mp4" media="v{at}/$Time$.m4s"><SegmentTimeline>'
-                    f'<S t="{first * ticks}" d="{ticks}" r="{end - first - 1}"/>'
+                    f'<S t="{start * ticks}" d="{ticks}" r="{end - start - 1}"/>'
                     "</SegmentTimeline></SegmentTemplate>"
                 )
 
-            if first < end:
+            if start < end:
                 periods += f'<Period id="{start}" start="PT{start}S">{video_set(self.cuts, own)}</Period>'
         return periods
 
