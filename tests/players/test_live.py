@@ -7,7 +7,7 @@ import aiohttp
 import pytest
 
 from steadycast.formats.dash.mpd import parse_mpd
-from tests.players.channel import Channel, on_air
+from tests.players.channel import Channel, WithBreaks, on_air
 from tests.players.native import PLAYERS
 from tests.players.stage import proxied
 from tests.players.streams import TIMESCALES, TRACK_IDS
@@ -78,6 +78,21 @@ async def test_a_browser_is_one_viewer_and_never_goes_round_the_proxy(
     assert {url.partition("?")[0] for url in direct} <= {f"{live.url}/time"}
     assert stage.asked.count("/live.mpd") == 1
     assert (len(stage.proxy.sessions), len(stage.viewers), stage.fallbacks) == (1, 1, {})
+
+
+async def test_videojs_plays_on_into_a_period_that_is_added(browser, studio):
+    cuts = studio.cut("h264")
+    async with (
+        browser.load("videojs") as playing,
+        on_air(WithBreaks(cuts, starts=[32])) as live,
+        proxied(live.url) as stage,
+    ):
+        await playing.start(f"{stage.url}/live.mpd")
+        second_of_period = f"/{33 * cuts[-1].timescale}.m4s"
+        playback = await playing.until(
+            lambda _: any(path.endswith(second_of_period) for path in stage.named), timeout_s=30
+        )
+    assert (playback.errors, stage.fallbacks, len(stage.viewers)) == ([], {}, 1)
 
 
 async def test_players_that_differ_are_told_apart_when_they_ask_for_the_same_url(studio):

@@ -19,21 +19,6 @@ async def form(stage, target, **headers):
     return re.findall(r"<BaseURL>[^<]*/_steadycast/[^/]+/(.)", text), location
 
 
-async def test_videojs_plays_on_into_a_period_that_is_added(browser, studio):
-    cuts = studio.cut("h264")
-    async with (
-        browser.load("videojs") as playing,
-        on_air(WithBreaks(cuts, starts=[32])) as live,
-        proxied(live.url) as stage,
-    ):
-        await playing.start(f"{stage.url}/live.mpd")
-        second_of_period = f"/{33 * cuts[-1].timescale}.m4s"
-        playback = await playing.until(
-            lambda _: any(path.endswith(second_of_period) for path in stage.named), timeout_s=30
-        )
-    assert (playback.errors, stage.fallbacks, len(stage.viewers)) == ([], {}, 1)
-
-
 async def test_a_browser_keeps_its_form_on_a_proxy_that_never_saw_it(studio):
     async with on_air(WithBreaks(studio.cut("h264"), starts=[20])) as live:
         async with proxied(live.url) as stage:
