@@ -29,7 +29,7 @@ _CAUSES = {
     "no_init open_gop unaligned unreachable unreadable unspliced unsupported_track key_rotation key_scheme "
     "key_tiers key_elsewhere low_latency alternate_video",
     Treatment.PASS: "chosen empty layered limit no_index one_rung other_host trick_mode unreachable "
-    "unreadable viewer_limit title_limit",
+    "unreadable viewer_limit title_limit own_failover",
 }
 
 
