@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadycast.quality.curves.curve import Rung
-from steadycast.quality.curves.observation import Effort, Observation
+from steadycast.quality.curves.observation import Effort, Observation, from_features
 from steadycast.quality.curves.prior import pixels, prior_quality
 
 Floats = NDArray[np.float64]
@@ -31,8 +31,10 @@ _OWN_LENGTH = 2.8
 _BITRATE_WEIGHT = 0.15  # distance in ln(bitrate), against the same in ln(pixels)
 _SAME_PICTURE_SHARE = 0.08  # the part of a segment's variance that only rungs of one picture size share
 _NEIGHBOUR_LIKENESS = 0.4
-_NOISE = {Effort.GLANCE: 0.055, Effort.PROBE: 0.035, Effort.SAMPLE: 0.02, Effort.EXACT: 0.002}
-_SHARED_NOISE = 0.7  # of its variance: a segment's rungs are scored on the same frames
+_NOISE = {Effort.GLANCE: 0.04, Effort.PROBE: 0.025, Effort.SAMPLE: 0.015, Effort.EXACT: 0.002}
+# Pictures that are large enough to be estimated from features. Only on those has the noise been studied.
+_LARGE_NOISE = _NOISE | {Effort.GLANCE: 0.055, Effort.PROBE: 0.035, Effort.SAMPLE: 0.02}
+_LARGE_SHARED_NOISE = 0.7  # of its variance: a segment's rungs are scored on the same frames
 _SLOPE = -0.26  # a larger segment is a harder one, at a constant bitrate and at a constant rate factor alike
 _SLOPE_SPREAD = 0.1
 _LARGEST_HINT = 0.4  # past two thirds or three halves of the usual size, the size says no more
@@ -59,7 +61,9 @@ class CurveModel:
         self._title_cov: Floats = _TITLE_SPREAD**2 * np.exp(-distance / _TITLE_LENGTH) * together
         self._prior = self._mean = to_angle(prior_quality(rungs))
         self._slope = _SLOPE
-        self._noise_likeness: Floats = _SHARED_NOISE * together + (1 - _SHARED_NOISE) * np.eye(len(rungs))
+        large = from_features(pixels(rungs[-1]), Effort.GLANCE)
+        self._noise, shared = (_LARGE_NOISE, _LARGE_SHARED_NOISE) if large else (_NOISE, 0.0)
+        self._noise_likeness: Floats = shared * together + (1 - shared) * np.eye(len(rungs))
 
     def fit(self, evidence: Sequence[Evidence]) -> None:
         """Learns the title's mean curve, and how much its sizes say."""
@@ -80,7 +84,7 @@ class CurveModel:
 
         means = (residuals - self._slope * hints).sum(axis=0)[seen] / counts[seen]
         shared = (known.T.astype(np.float64) @ known)[np.ix_(seen, seen)]
-        scatter = self._own_cov + _NOISE[Effort.PROBE] ** 2 * self._noise_likeness
+        scatter = self._own_cov + self._noise[Effort.PROBE] ** 2 * self._noise_likeness
         error = scatter[np.ix_(seen, seen)] * shared / np.outer(counts[seen], counts[seen])
         weights = np.linalg.solve(self._title_cov[np.ix_(seen, seen)] + error, means)
         self._mean = self._prior + self._title_cov[:, seen] @ weights
@@ -94,7 +98,7 @@ class CurveModel:
             residuals = scores - self._mean - self._slope * hints
             which, rung = np.nonzero(~np.isnan(residuals))
             offsets = np.array([item.segment - segment for item in nearby])[which]
-            noise = np.array([_NOISE[item.observation.effort] for item in nearby])[which]
+            noise = np.array([self._noise[item.observation.effort] for item in nearby])[which]
             cov = self._own_cov[rung][:, rung] * _NEIGHBOUR_LIKENESS ** np.abs(offsets[:, None] - offsets)
             cov += self._noise_likeness[rung][:, rung] * (which[:, None] == which) * noise**2
             weights = np.linalg.solve(cov, residuals[which, rung])
@@ -108,7 +112,7 @@ class CurveModel:
         weights = np.array(importance[:-1])
         chosen: list[int] = []
         for _ in range(min(count, len(cov))):
-            variance = np.diag(cov) + _NOISE[Effort.PROBE] ** 2
+            variance = np.diag(cov) + self._noise[Effort.PROBE] ** 2
             gain = weights @ cov**2 / variance
             gain[chosen] = -1.0
             best = int(gain.argmax())
