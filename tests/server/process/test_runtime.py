@@ -77,19 +77,27 @@ from steadycast.server.process import runtime
 def resident_mb():
     return int(re.search(r"RssAnon:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
 
+def make():
+    return [bytes([at]) * 250_000 for at in range(200)]
+
 async def main():
     runtime._TRIM_EVERY_S = 0.0
     async with runtime.loop_first([]):
-        segments = [bytes([at]) * 250_000 for at in range(200)]
+        segments = make()
         before_mb = resident_mb()
         del segments[::2]
         await asyncio.sleep(0.2)
-        print(before_mb - resident_mb())
+        level_mb = resident_mb()
+        await asyncio.to_thread(lambda: len(make()))
+        await asyncio.sleep(0.2)
+        print(before_mb - level_mb, resident_mb() - level_mb)
 
-asyncio.run(main())
+runtime.run(main())
 """
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc's allocator that keeps gaps")
-def test_the_gaps_that_evicted_segments_leave_are_given_back():
-    assert float(subprocess.check_output([sys.executable, "-c", _GAPS])) > 20  # of 25 MB
+def test_the_gaps_that_evicted_segments_and_threads_leave_are_given_back():
+    freed_mb, kept_mb = map(float, subprocess.check_output([sys.executable, "-c", _GAPS]).split())
+    assert freed_mb > 20  # of 25
+    assert kept_mb < 5  # of 50

@@ -17,7 +17,8 @@ from steadycast.server.settings import Settings
 
 # glibc's mallopt parameters, and values with which it reuses the memory of segments that have been sent.
 # By default it hands that back to the kernel, and every page of the next segment faults in afresh.
-_MALLOC_OPTIONS = {-1: 2**26, -3: 2**22}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+# And threads share the one heap: a heap of their own would each stay as large as it ever was.
+_MALLOC_OPTIONS = {-1: 2**26, -3: 2**22, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX
 # Lasting objects come to lie between segments, so the heap's gaps keep growing, to more than the cache's
 # own size. Their pages are handed back this often, which takes about 0.1 ms a megabyte.
 _TRIM_EVERY_S = 5.0
@@ -36,6 +37,7 @@ _THREAD_TURN_S = 0.0002
 
 def run(work: Coroutine[None, None, None]) -> None:
     _allow_many_files()
+    _reuse_freed_memory()
     try:
         from uvloop import new_event_loop
     except ImportError:
@@ -96,7 +98,6 @@ async def loop_first(viewers: Sized) -> AsyncIterator[None]:
                 return_free_pages()
                 trimmed_s = time.monotonic()
 
-    _reuse_freed_memory()
     thresholds, turn_s = gc.get_threshold(), sys.getswitchinterval()
     sys.setswitchinterval(_THREAD_TURN_S)
     gc.set_threshold(*_THRESHOLDS)
