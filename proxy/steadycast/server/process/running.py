@@ -24,9 +24,7 @@ from steadycast.server.telemetry.tally import Reloads, Tally
 from steadycast.server.viewers.seating import Seating
 
 _TICK_S = 0.1
-_BETWEEN_SLICES_S = (
-    0.006  # so solving takes a steady fifth of the core at most, and makes no queue of requests
-)
+_BETWEEN_SLICES_S = 0.006  # so solving takes a steady fifth of the core at most, and no queue builds up
 _SWEEP_S = 5.0
 
 

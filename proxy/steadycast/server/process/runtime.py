@@ -71,7 +71,7 @@ def _reuse_freed_memory() -> None:
             mallopt(option, value)
 
 
-def return_free_pages() -> None:
+def _return_free_pages() -> None:
     if sys.platform == "linux" and (trim := getattr(_libc(), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
@@ -95,7 +95,7 @@ async def loop_first(viewers: Sized) -> AsyncIterator[None]:
             else:
                 gc.collect(1)
             if time.monotonic() - trimmed_s > _TRIM_EVERY_S:
-                return_free_pages()
+                _return_free_pages()
                 trimmed_s = time.monotonic()
 
     thresholds, turn_s = gc.get_threshold(), sys.getswitchinterval()
