@@ -4,6 +4,7 @@
 
 const POLL_MS = 40;
 const SHORTEST_STALL_S = 0.2; // currentTime moves in steps, so a shorter rest may be no stall
+const IN_HAND_S = 0.5; // by the clock
 
 const video = document.querySelector("video");
 const seen = { startup_s: null, errors: [], downloads: [], stalls: [], heights: [] };
@@ -51,6 +52,17 @@ function poll() {
     seen.stalls.push(...stall());
     rest = { time_s: now(), position_s, buffer_s: ahead(), speed: video.playbackRate || rest?.speed || 1 };
   }
+}
+
+// Chromium plays on for a while without pictures. At speed on a busy machine, the sound then outruns
+// video.js's loading of video, and it skips the segments between. So it is fast only with some in hand.
+function hurryWhenBuffered() {
+  const speed = video.defaultPlaybackRate;
+  video.defaultPlaybackRate = 1;
+  setInterval(() => {
+    const enough_s = Math.min(speed * IN_HAND_S, video.duration - video.currentTime - 0.5);
+    video.playbackRate = ahead() >= enough_s ? speed : 1;
+  }, POLL_MS);
 }
 
 const players = {
@@ -121,6 +133,7 @@ const players = {
   },
 
   videojs(url, config, maxHeight) {
+    if (video.defaultPlaybackRate > 1) hurryWhenBuffered();
     // It would else keep to the size of the page's small video element.
     const html5 = { vhs: { limitRenditionByPlayerDimensions: false, ...config } };
     const player = videojs(video, { html5, autoplay: true, muted: true });
