@@ -172,3 +172,17 @@ def test_a_live_title_holds_bounded_memory(monkeypatch):
     finally:
         tracemalloc.stop()
     assert late - early < 100_000  # keeping them all takes 700 kB
+
+
+def test_a_live_title_forgets_what_has_left_its_window_but_not_what_it_taught():
+    title, window = TitleCurves(FakeMedia(segment_count=None)), 300
+    for segment in range(1000):
+        title.served(0.0, segment, 0, SIZES[0])
+        title.observe(segment, seen())
+        title.window_starts_at(segment - window)
+    assert all(title.curve(segment).source is Source.MEASURED for segment in range(1000 - window, 1000))
+    assert title.segments_by_source()[Source.MEASURED] < window + 150
+    title.window_starts_at(10**6)
+    title.observe(10**6, seen())
+    assert 64 < title.segments_by_source()[Source.MEASURED] < 150
+    assert title.curve(10**6 + 100).source is Source.MODEL

@@ -16,6 +16,7 @@ _KEPT_SEGMENTS = 8192  # measurements and sizes in memory; the store has the res
 _KEPT_CURVES = 4096
 _KEPT_REQUESTS = 2048  # between two looks by the scheduler
 _FIT_SEGMENTS = 64  # enough for the title's mean, and few enough to fit in under a millisecond
+_KEPT_PAST = 2 * _FIT_SEGMENTS  # that have left a live window, for the model to go on
 _REFIT_GROWTH = 0.3  # a refit changes every curve, so wait until there is this much more to go on
 _NOTICEABLE_SIZE = 0.1  # a true size closer than this to the estimate leaves the curve as it is
 _NOTICEABLE_QUALITY = 0.5
@@ -40,6 +41,7 @@ class TitleCurves:
         self._on_change = on_change
         self._curves: dict[int, Curve] = {}
         self._stale: list[int] = []
+        self._window_start = 0  # when the past was last forgotten
         self._reset()
 
     def _reset(self) -> None:
@@ -59,6 +61,15 @@ class TitleCurves:
         sizes = self._sizes.get(segment)
         if (sizes is None or sizes[rung] != size_bytes) and size_bytes > 0 and self.has(segment):
             self._learn_size(segment, rung, size_bytes)
+
+    def window_starts_at(self, first: int) -> None:
+        """Forgets most of a live title's segments before that one, which nobody can ask for any more."""
+        if abs(first - self._window_start) < _KEPT_PAST // 8:  # not at every refresh
+            return
+        self._window_start = first
+        for values in (self._measured, self._sizes, self._curves):
+            for old in sorted(segment for segment in values if segment < first)[:-_KEPT_PAST]:
+                del values[old]
 
     def has(self, segment: int) -> bool:
         count = self.layout.segment_count

@@ -78,6 +78,8 @@ class Title:
         elif self._live:
             self._first += position_in(self._top, start_s(one.representations[-1], 0))
         self._set = one
+        if self._live:
+            self.curves.window_starts_at(self._first)
 
     def index(self, time_s: Fraction) -> int:
         return self._first + position_in(self._top, time_s)
