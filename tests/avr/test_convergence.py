@@ -19,11 +19,11 @@ def world(seed, kind, fair=False, states=5, viewers=3):
     ("kind", "fair"), [("wn", False), ("wn-e", True), ("ladder", False), ("ladder", True), ("smooth", False)]
 )
 @pytest.mark.slow
-def test_optstat_agrees_with_cvxpy_and_is_the_fixed_point_of_lemma_4(kind, fair):
+def test_optstat_agrees_with_cvxpy_and_is_the_fixed_point_of_lemma_4(oracle, kind, fair):
     for seed in range(2):
         slots, pi, utility = world(seed, kind, fair)
         constraints = [slot.constraint for slot in slots]
-        reward, value = problems.oracle_stationary(slots, pi, utility, 2.0)
+        reward, value = oracle.best_stationary(slots, pi, utility, 2.0)
         ours = optstat(constraints, pi, utility, r_min=2.0)
         assert ours.value == pytest.approx(value, rel=1e-6)
         assert ours.reward == pytest.approx(reward, abs=0.1)
@@ -34,10 +34,10 @@ def test_optstat_agrees_with_cvxpy_and_is_the_fixed_point_of_lemma_4(kind, fair)
         assert again == pytest.approx(reward, abs=0.05)
 
 
-def test_opt_agrees_with_cvxpy_when_slots_repeat():
+def test_opt_agrees_with_cvxpy_when_slots_repeat(oracle):
     slots, _, utility = world(3, "ladder", states=8)
     sequence = [slots[k] for k in np.random.default_rng(0).integers(8, size=20)]
-    reward, value = problems.oracle_stationary(sequence, np.full(20, 1 / 20), utility, 0.0)
+    reward, value = oracle.best_stationary(sequence, np.full(20, 1 / 20), utility, 0.0)
     ours = opt([slot.constraint for slot in sequence], utility)
     assert ours.value == pytest.approx(value, rel=1e-6)
     assert ours.reward == pytest.approx(reward, abs=0.1)

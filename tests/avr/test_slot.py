@@ -28,11 +28,11 @@ def random_problem(seed, kind, fair):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("fair", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_agrees_with_cvxpy(kind, fair):
+def test_agrees_with_cvxpy(oracle, kind, fair):
     for seed in range(8):
         slot, utility, m, v, r_min = random_problem(seed, kind, fair)
         ours = optavr(m, v, slot.constraint, utility, r_min=r_min)
-        reward, price, value = problems.oracle_slot(slot, utility, m, v, r_min)
+        reward, price, value = oracle.best_slot(slot, utility, m, v, r_min)
         assert ours.feasible
         assert ours.value == pytest.approx(value, rel=1e-6, abs=1e-4)
         assert ours.reward == pytest.approx(reward, abs=0.05)

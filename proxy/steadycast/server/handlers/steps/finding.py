@@ -1,7 +1,8 @@
 """Finds the ladder that a viewer is on, and the segment that its URL means."""
 
 import re
-from os.path import commonprefix
+from itertools import takewhile
+from operator import eq
 
 from steadycast.formats.showing import INIT_NAME, SEGMENT_SUFFIX, TS_SUFFIX, Offer
 from steadycast.formats.urls import without_query
@@ -147,7 +148,11 @@ def _likeliest(binding: Binding, offered: tuple[int, ...], url: str) -> int:
     def likeness(at: int) -> tuple[int, bool, int]:
         locator = segments_of(binding.ladder.rungs[at]).locator(0)
         known = without_query(locator.url) if locator else ""
-        shared = len(commonprefix([name, known])) + len(commonprefix([name[::-1], known[::-1]]))  # noqa: RUF071
+        shared = _same_at_start(name, known) + _same_at_start(name[::-1], known[::-1])
         return shared, (at,) == binding.allowed[-1:], at
 
     return max(offered, key=likeness)
+
+
+def _same_at_start(one: str, other: str) -> int:
+    return sum(takewhile(bool, map(eq, one, other)))
