@@ -1,10 +1,12 @@
 import os
-import select
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
+
+from benchmarks.soak_readings import is_alive
 
 PARENT = """
 import asyncio
@@ -25,11 +27,12 @@ def test_the_proxy_stops_when_its_parent_is_killed(tmp_path):
     variables = {**os.environ, "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     with subprocess.Popen([sys.executable, "-c", PARENT], stdout=subprocess.PIPE, env=variables) as parent:
         try:
-            proxy = os.pidfd_open(int(parent.stdout.readline()))
+            proxy = int(parent.stdout.readline())
         finally:
             parent.kill()
-    stopped, _, _ = select.select([proxy], [], [], 30)
-    if not stopped:
-        signal.pidfd_send_signal(proxy, signal.SIGKILL)
-    os.close(proxy)
-    assert stopped
+    until_s = time.monotonic() + 30
+    while is_alive(proxy):
+        if time.monotonic() > until_s:
+            os.kill(proxy, signal.SIGKILL)
+            pytest.fail("it was still running")
+        time.sleep(0.05)

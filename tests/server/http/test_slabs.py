@@ -7,9 +7,11 @@ import sys
 import pytest
 
 from benchmarks.noise_title import make_files, switched
+from steadycast.errors import SteadycastError
 from steadycast.server.http.slabs import KeptBody, Pages
 from steadycast.server.origin.cache import Cache
 from steadycast.server.settings import CacheSettings
+from steadycast.server.workers.roster import Roster
 from tests.server.rig import rigged, until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux sends from pages")
@@ -42,6 +44,22 @@ async def test_copies_count_as_cache_take_a_quarter_at_most_and_go_with_their_bo
     assert (bodies[0].slab, is_copied(bodies[-1]), cache.used_bytes <= 25e6) == (None, True, True)
     bodies.clear()
     await until(lambda: (cache.used_bytes, len(os.listdir("/proc/self/fd"))) == (0, descriptors))
+
+
+async def test_a_python_without_memfd_create_has_copies_and_workers_too(monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    body, roster = await made_popular(Cache(CacheSettings()).pages, 0), Roster.create(2)
+    os.close(roster.descriptor)
+    assert is_copied(body)
+    assert not os.get_inheritable(body.slab.descriptor)
+    assert list(roster.serving) == [0, 0]
+
+
+async def test_a_c_library_without_it_costs_the_copies_and_says_why_there_are_no_workers(monkeypatch):
+    monkeypatch.setattr("ctypes.CDLL", lambda *_, **__: object())
+    assert (await made_popular(Cache(CacheSettings()).pages, 0)).slab is None
+    with pytest.raises(SteadycastError, match="cannot share memory: the C library has no memfd_create"):
+        Roster.create(2)
 
 
 async def test_what_the_kernel_has_yet_to_send_outlives_its_slab():

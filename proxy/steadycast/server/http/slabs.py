@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from steadycast.formats.mp4.boxes import Buffer
+from steadycast.server.http.memory_file import memory_file
 
 LEAST_BYTES = 2**17  # below this, the second system call costs what the copy does
 _POPULAR_SENDS = 8  # making the copy costs about what so many sends save
@@ -50,7 +51,7 @@ class Slab:
         self.bodies: weakref.WeakSet[KeptBody] = weakref.WeakSet()
         self._memory = memory
         if sys.platform == "linux":
-            self.descriptor = os.memfd_create("steadycast")
+            self.descriptor = memory_file("steadycast")
 
     def __del__(self) -> None:
         self._memory.release(self.held_bytes)

@@ -4,6 +4,9 @@ import mmap
 import os
 from typing import Self
 
+from steadycast.errors import SteadycastError
+from steadycast.server.http.memory_file import memory_file
+
 
 class Roster:
     def __init__(self, descriptor: int, count: int) -> None:
@@ -15,7 +18,10 @@ class Roster:
 
     @classmethod
     def create(cls, count: int) -> Self:
-        descriptor = os.memfd_create("steadycast-roster")
+        try:
+            descriptor = memory_file("steadycast-roster")
+        except OSError as error:
+            raise SteadycastError(f"workers: they cannot share memory: {error.strerror}") from None
         os.ftruncate(descriptor, 16 * count)
         return cls(descriptor, count)
 
