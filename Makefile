@@ -20,7 +20,7 @@ test-quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto -q -m 'not slow' $(PYTEST_ARGS)
 
 # The quick tests on another Python, in an environment of its own.
-NEWEST ?= python3.13
+NEWEST ?= python3.15
 test-newest:
 	$(MAKE) test-quick PYTHON=$(NEWEST) VENV=$(VENV)/$(notdir $(NEWEST))
 
