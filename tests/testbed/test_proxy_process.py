@@ -2,11 +2,11 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
 from benchmarks.soak_readings import is_alive
+from tests.server.rig import until
 
 PARENT = """
 import asyncio
@@ -23,16 +23,15 @@ asyncio.run(main())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can be asked to")
-def test_the_proxy_stops_when_its_parent_is_killed(tmp_path):
+async def test_the_proxy_stops_when_its_parent_is_killed(tmp_path):
     variables = {**os.environ, "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     with subprocess.Popen([sys.executable, "-c", PARENT], stdout=subprocess.PIPE, env=variables) as parent:
         try:
             proxy = int(parent.stdout.readline())
         finally:
             parent.kill()
-    until_s = time.monotonic() + 30
-    while is_alive(proxy):
-        if time.monotonic() > until_s:
+    try:
+        await until(lambda: not is_alive(proxy), timeout_s=30)
+    finally:
+        if is_alive(proxy):
             os.kill(proxy, signal.SIGKILL)
-            pytest.fail("it was still running")
-        time.sleep(0.05)

@@ -72,14 +72,14 @@ class Title:
 
     def update(self, one: MediaSet) -> None:
         """Takes a newer MPD's URLs and, when live, its window of segments."""
-        top = segments_of(one.representations[-1])
-        if self._live and top.by_number:
-            self._first = top.start_number
-        elif self._live:
-            self._first += position_in(self._top, start_s(one.representations[-1], 0))
-        self._set = one
         if self._live:
+            top = one.representations[-1]
+            if segments_of(top).by_number:
+                self._first = segments_of(top).start_number
+            else:
+                self._first += position_in(self._top, start_s(top, 0))
             self.curves.window_starts_at(self._first)
+        self._set = one
 
     def index(self, time_s: Fraction) -> int:
         return self._first + position_in(self._top, time_s)
